@@ -1,0 +1,1 @@
+"""jaxbg beside its peers. Run `python -m benchmarks NAME`."""

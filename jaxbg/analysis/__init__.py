@@ -1,0 +1,1 @@
+"""Drift, energy, steady states, sensitivities and audits."""

@@ -1,0 +1,1 @@
+"""Files: models, SBML, CellML and tables."""

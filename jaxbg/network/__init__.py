@@ -1,0 +1,1 @@
+"""Species, reactions, gates and channels, and the model that they make."""

@@ -1,0 +1,1 @@
+"""From a model to the smallest exact system of differential equations."""
