@@ -43,6 +43,7 @@ class Equations:
     restart: Mapping[str, Expr]
     voltage: int | None = None  # the state that is the membrane potential, in mV
     calcium: int | None = None  # the state whose peak is reported, in mM
+    fixed_calcium: Expr | None = None  # its value, where it is no state because it cannot change
     # The outputs that are reported at the end of each beat, by the key to report them under.
     reported: Mapping[str, str] = dataclasses.field(default_factory=dict)
     # Quantities that are not states but whose error matters, each with its floor.
