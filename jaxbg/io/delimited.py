@@ -58,7 +58,7 @@ def read_cells(path: Path, is_known: Callable[[str], bool]) -> Cells:
         separator: _sample(text, separator, path)
         for separator in ([declared[1]] if declared else _SEPARATORS)
     }
-    separator = max(samples, key=lambda candidate: _merit(samples[candidate], is_known))
+    separator = max(samples, key=lambda candidate: _merit(samples[candidate], candidate, is_known))
     rows = list(_rows(text, separator, path))
     if not rows:
         raise InputError(f"{path} is empty. A table needs a row of column names, then rows of numbers.")
@@ -155,14 +155,16 @@ def _is_units(row: Row) -> bool:
 
 def _header_position(rows: list[Row], is_known: Callable[[str], bool]) -> int | None:
     worded = [position for position, row in enumerate(rows) if not _numbers(row)]
+    known = [sum(is_known(cell.lstrip("# ")) for cell in row.cells) for row in rows]
+    if any(known[position] for position in worded):
+        return max(worded, key=known.__getitem__)
+    # Numbers may name columns, as the voltages of a family of steps do, if a word heads the first column.
+    for position, (row, below) in enumerate(itertools.pairwise(rows)):
+        numbered = _numbers(row) and not _NUMBER.fullmatch(row.cells[0]) and _NUMBER.fullmatch(below.cells[0])
+        if numbered and (known[position] or position == 0):
+            return position
     if not worded:
         return None
-    known = {
-        position: sum(is_known(cell.lstrip("# ")) for cell in rows[position].cells) for position in worded
-    }
-    best = max(worded, key=known.__getitem__)
-    if known[best]:
-        return best
     above_numbers = [
         position for position in worded if position + 1 < len(rows) and _numbers(rows[position + 1])
     ]
@@ -180,11 +182,14 @@ def _header_position(rows: list[Row], is_known: Callable[[str], bool]) -> int | 
     return position
 
 
-def _merit(rows: list[Row], is_known: Callable[[str], bool]) -> tuple[int, int, int]:
-    """How well a separator splits a file: the known names, then the numbers that fall under a name."""
+def _merit(rows: list[Row], separator: str, is_known: Callable[[str], bool]) -> tuple[bool, int, int]:
+    """How well a separator splits a file: whether a name is known, then the numbers that fall under names."""
     position = _header_position(rows, is_known)
     if position is None:
-        return 0, 0, 0
+        return False, 0, 0
     names = rows[position].cells
-    numbers = sum(_numbers(row) for row in rows[position + 1 :] if len(row.cells) <= len(names))
-    return sum(map(is_known, names)), numbers, 0 if numbers else len(names)
+    # Only a separator that can be seen can leave cells empty.
+    widths = range(len(names) if separator == " " else 0, len(names) + 1)
+    numbers = sum(_numbers(row) for row in rows[position + 1 :] if len(row.cells) in widths)
+    known = sum(is_known(name.lstrip("# ")) for name in names)
+    return known > 0, numbers, known if numbers else len(names)

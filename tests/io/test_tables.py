@@ -55,7 +55,7 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form, known):
 
 @pytest.mark.parametrize("known", [KNOWN, None])
 def test_one_column_with_decimal_commas(read, known):
-    assert read("A title\nKe\n5,4\n8\n", known).column("Ke").tolist() == [5.4, 8]
+    assert read("Ke and Cai\nKe\n5,4\n8\n", known).column("Ke").tolist() == [5.4, 8]
 
 
 @pytest.mark.parametrize(
@@ -97,6 +97,13 @@ def test_exact_case_wins_and_a_tie_is_refused(read):
     assert read("k:A,K:A\n1,2\n", ["K:A", "k:A"]).column("K:A").tolist() == [2]
     with pytest.raises(InputError, match="may be K:A or k:A"):
         read("k:a\n1\n", ["K:A", "k:A"])
+
+
+@pytest.mark.parametrize("known", [["time"], None])
+def test_columns_named_by_numbers(read, known):
+    table = read("time (ms),-80,20\n0,1,2\n1,3,4\n", known, allow_unknown=True)
+    assert table.names == ("time", "-80", "20")
+    assert table.column("-80").tolist() == [1, 3]
 
 
 def test_a_recording(read):
