@@ -115,7 +115,7 @@ def refine(
 
 
 def _search() -> optx.ClassicalTrustRegion:
-    return optx.ClassicalTrustRegion(high_cutoff=0.6, low_cutoff=1e-3, high_constant=4.0, low_constant=0.15)
+    return optx.ClassicalTrustRegion(high_cutoff=0.75, low_cutoff=1e-3, high_constant=3.0, low_constant=0.25)
 
 
 @jax.jit

@@ -33,7 +33,7 @@ def least_squares(
     starts: int = 16,
     seed: int = 0,
     optimiser: optax.GradientTransformation | None = _ADAM,
-    optimiser_steps: int = 20,
+    optimiser_steps: int = 30,
     max_steps: int = 300,
     tolerance: float = 1e-9,
     batch: int = 4,

@@ -14,6 +14,8 @@ from jaxbg.errors import InputError, unknown_name
 from jaxbg.fit.parameters import Box, Parameter
 from jaxbg.network.base import BaseModel
 
+_STATIC = {"static": True}
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Series:
@@ -137,7 +139,10 @@ class Problem:
         return _at_values(self.objective(), np.array([values[p.name] for p in self.parameters], dtype=float))
 
 
-class Objective(eqx.Module):
+# Not an equinox module: JAX flattens a dataclass natively, which counts when a call takes microseconds.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Objective:
     """A problem as JAX sees it. Calling it at a point of the box gives the residuals and the predictions."""
 
     box: Box
@@ -146,10 +151,10 @@ class Objective(eqx.Module):
     numbers: Any
     targets: Array  # the observations or their logarithms, end to end
     root_weights: Array
-    predict: Callable[[Any, Any], Any] = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
-    series: tuple[tuple[str, int, bool], ...] = eqx.field(static=True)  # name, size, log
-    constants: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)  # the rest of the data
+    predict: Callable[[Any, Any], Any] = dataclasses.field(metadata=_STATIC)
+    names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    series: tuple[tuple[str, int, bool], ...] = dataclasses.field(metadata=_STATIC)  # name, size, log
+    constants: tuple[Any, tuple[Any, ...]] = dataclasses.field(metadata=_STATIC)  # the rest of the data
 
     def __call__(self, point: Float[Array, " parameters"]) -> tuple[Array, Array]:
         return self.at_values(self.box.values(point))
