@@ -1,7 +1,57 @@
 """A differentiable bond graph simulator for cell electrophysiology."""
 
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
 from jaxbg.solve import runtime
 
 runtime.configure()
 
 __version__ = "0.1.0"
+
+# The public names, by module. Each is imported when it is first used, which keeps start-up short.
+_PUBLIC = {
+    "errors": ("JaxbgError", "InputError", "ComputationError"),
+    "solve.kvaerno": ("Kvaerno3", "Kvaerno4", "Kvaerno5"),
+    "solve.rodas": ("Rodas4",),
+    "network.base": ("Stimulus",),
+    "network.parts": (
+        *("Species", "Reaction", "Equilibrium", "Transporter", "Membrane"),
+        *("Gate", "Pore", "Channel", "Constants"),
+    ),
+    "network.model": ("Model",),
+    "network.rate_laws": ("marcelin_de_donder", "ghk"),
+    "simulate.api": ("simulate", "SolverFailure"),
+    "simulate.protocol": ("Unpaced",),
+    "simulate.pacing": ("Pacing",),
+    "simulate.solution": ("Solution",),
+    "simulate.biomarkers": ("Beats",),
+    "simulate.results": ("load_results",),
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+_PACKAGES = ("cardiac",)
+__all__ = [*_HOMES, *_PACKAGES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"jaxbg.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxbg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxbg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the package jaxbg.simulate would otherwise hide the function of that name.
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -1,6 +1,7 @@
 """What every kind of model has: one vector of named numbers, which is all that JAX sees of it."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -65,6 +66,14 @@ def checked(quantity: Quantity, value: Any) -> float:
         unit = f" (in {quantity.unit})" if quantity.unit else ""
         raise InputError(f"{quantity.name} is {value}, but must be {wanted}{unit}.")
     return number
+
+
+@functools.lru_cache(maxsize=64)
+def bounds(structure: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest of each value that a run accepts. An earlier run's end may overstep a little."""
+    low, high = np.array([_DOMAINS[quantity.domain][:2] for quantity in structure.quantities]).T
+    slack = np.array([quantity.kind == "initial" for quantity in structure.quantities]) * 1e-5
+    return low - slack, high + slack
 
 
 class BaseModel(eqx.Module):

@@ -163,6 +163,17 @@ class Model(BaseModel):
         self._require([channel], Channel, "channel")
         return self._edited(Channel, lambda part: {"start": dict(fractions)} if part.name == channel else {})
 
+    def set(self, changes: Mapping[str, Any] | None = None, /, **by_keyword: Any) -> "Model":
+        model = super().set(changes, **by_keyword)
+        if not is_traced(model.values):
+            for gate in (
+                gate for channel in self.structure.channels if channel.lumpable for gate in channel.gates
+            ):
+                names = list(gate.fractions.values())
+                if len(names) > 1 and np.any(sum(model[name] for name in names) > 1 + 1e-5):
+                    raise InputError(f"{' and '.join(names)} sum to more than 1. Set them together.")
+        return model
+
     def position(self, name: str) -> int:
         if name not in self.structure.index and (pool := self._scheme.pools.get(name)):
             raise InputError(

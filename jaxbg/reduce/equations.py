@@ -3,10 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxbg.network.base import BaseModel, Quantity, Stimulus
-from jaxbg.solve.expression import Expr, symbols
+from jaxbg.solve.expression import Expr, symbols, walk
 
 # The protocol's input: the depolarising stimulus in A/F, or under a voltage clamp the slope in mV/s.
 # CARRIED is 1 where the stimulus moves its carrier ion, and 0 where it moves charge alone.
@@ -54,7 +54,7 @@ class Equations:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EquationStructure:
-    """The static half of an `EquationModel`."""
+    """The static half of an `EquationModel`. Those with the same names and expressions are equal."""
 
     name: str
     quantities: tuple[Quantity, ...]
@@ -64,6 +64,34 @@ class EquationStructure:
     @functools.cached_property
     def index(self) -> dict[str, int]:
         return {quantity.name: position for position, quantity in enumerate(self.quantities)}
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return _hashable(self)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, EquationStructure) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __getstate__(self) -> tuple[list[Expr], dict[str, Any]]:
+        # With each expression after its arguments, pickle does not recurse to the depth of the equations.
+        rates = walk(state.rate for state in self.equations.states)
+        return list(rates), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: tuple[list[Expr], dict[str, Any]]) -> None:
+        vars(self).update(state[1])
+
+
+def _hashable(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return tuple(_hashable(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return tuple(value.items()) if isinstance(value, Mapping) else value
 
 
 class EquationModel(BaseModel):

@@ -1,0 +1,1 @@
+"""Protocols, `simulate` and its solutions."""

@@ -1,0 +1,54 @@
+"""What a protocol tells the solvers, and the protocol that does nothing."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbg.network.base import BaseModel, Quantity, checked
+from jaxbg.solve.program import AnyArray, is_traced, namespace
+
+
+class Schedule(NamedTuple):
+    # (windows, segments, 3): each segment's duration in s, its drive and, under a clamp, its first voltage.
+    # The drive is the stimulus in A/F, or under a clamp the voltage's slope in mV/s.
+    segments: AnyArray
+    carried: AnyArray = 1.0  # 0 where the stimulus moves charge alone
+    end_baseline: AnyArray = 0.0  # 1 where APD90 is measured towards the voltage at the beat's end
+    pause: AnyArray | None = None  # the time that is left, at the end, until the next stimulus
+
+
+class Protocol(eqx.Module):
+    """The base of the protocols. They are data: immutable, with their numbers as leaves."""
+
+    clamps_voltage: ClassVar[bool] = False
+
+    def schedule(self, model: BaseModel, pause: AnyArray | None = None) -> Schedule:
+        """`pause` is that of the run that this one goes on from."""
+        raise NotImplementedError
+
+    def default_times(self, segments: AnyArray) -> AnyArray:
+        """When to sample a window, from its start."""
+        return segments[:, 0].sum() * np.linspace(0, 1, 501)
+
+
+def setting(name: str, value: Any, unit: str, domain: str) -> AnyArray | None:
+    """A protocol's number, or numbers, as a leaf. It is checked unless JAX is tracing it."""
+    if value is None or is_traced(value):
+        return value if value is None else jnp.asarray(value, dtype=float)
+    quantity = Quantity(name, unit, "parameter", domain)
+    return np.array([checked(quantity, number) for number in np.ravel(value)]).reshape(np.shape(value))
+
+
+class Unpaced(Protocol):
+    """No stimulus, for `duration` seconds."""
+
+    duration: AnyArray
+
+    def __init__(self, duration: Any) -> None:
+        self.duration = setting("The duration", duration, "s", "positive")
+
+    def schedule(self, model: BaseModel, pause: AnyArray | None = None) -> Schedule:
+        # Two empty segments give it the shape of a beat, so that both share one compiled kernel.
+        return Schedule(namespace(self.duration).asarray(self.duration) * np.diag([1.0, 0, 0])[None])

@@ -1,0 +1,130 @@
+"""Forward and reverse derivatives of a recorded window.
+
+Whatever solver made the tape, each of its steps is differentiated as a Rodas4 step of the same size from the
+same state. That needs no iteration, is L-stable, and makes the two modes exact transposes of each other. Steps
+keep their share of their segment, so a change in a segment's duration stretches them all.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbg.solve import rodas
+from jaxbg.solve.stiff import Array, BoundSystem, combine, row
+from jaxbg.solve.system import System
+from jaxbg.solve.window import (
+    DRIVE,
+    DURATION,
+    LEVEL,
+    Problem,
+    Tape,
+    add_to_row,
+    durations_of,
+    pick,
+    set_state,
+)
+
+_STAGES = (np.uint32(0), np.uint32(rodas.STAGES))
+# How each stage enters the later ones.
+_A_AFTER, _C_AFTER = (np.pad(table, ((0, 0), (0, 1))).T for table in (rodas.A, rodas.C))
+
+
+class _Replay:
+    """One step of the tape, taken again."""
+
+    def __init__(self, system: System, problem: Problem, tape: Tape, index: Array) -> None:
+        self.segment = row(tape.segment, index)
+        start, width = row(tape.span, index)
+        self.moved, self.opens = width > 0, (width > 0) & (start == 0)
+        self.duration = pick(durations_of(problem.segments), self.segment)
+        self.h = jnp.where(self.moved, width, 1) * self.duration
+        self.bound = BoundSystem(system, problem.constants, pick(problem.segments, self.segment)[DRIVE])
+        self.y = row(tape.cubics, index)[0]
+        self.factors, self.k = rodas.stages(self.bound, self.y, self.h)
+
+    def stage(self, index: Array) -> tuple[Array, Array, Array]:
+        """A stage's state, its k, and how its equation changes with the logarithm of the step."""
+        offset, right = rodas.stage_sums(index, self.k, 1 / self.h)
+        k = row(self.k, index)
+        return self.y + offset, k, k * (1 / (rodas.GAMMA * self.h)) - right
+
+
+def push(system: System, problem: Problem, tape: Tape, change: Problem) -> tuple[Array, Array]:
+    """The changes in the last state and in the tape's cubics."""
+
+    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        replay = _Replay(system, problem, tape, index)
+        settings = pick(change.segments, replay.segment)
+        dy = set_state(system, carry[0], settings[LEVEL], replay.opens)
+        fixed = (change.constants, settings[DRIVE][None])
+        stretch = settings[DURATION] / replay.duration
+        (jacobian,) = replay.bound.call(system.jacobian_tangent, replay.y, dy, *fixed)
+
+        def stage(number: Array, dk: Array) -> Array:
+            y, k, by_stretch = replay.stage(number)
+            offset, right = rodas.stage_sums(number, dk, 1 / replay.h)
+            (forcing,) = replay.bound.call(system.stage_tangent, y, dy + offset, *fixed, jacobian, k)
+            solved = replay.bound.solve(replay.factors, forcing + right + stretch * by_stretch)
+            return lax.dynamic_update_index_in_dim(dk, solved, number, 0)
+
+        dk = lax.fori_loop(*_STAGES, stage, jnp.zeros_like(replay.k))
+        moved, bulge, skew = (jnp.where(replay.moved, combine(weights, dk), 0) for weights in rodas.RESULTS)
+        return dy + moved, lax.dynamic_update_index_in_dim(
+            carry[1], jnp.stack([dy, dy + moved, bulge, skew]), index, 0
+        )
+
+    return lax.fori_loop(jnp.uint32(0), tape.count, step, (change.y, jnp.zeros_like(tape.cubics)))
+
+
+def pull(
+    system: System, problem: Problem, tape: Tape, on_last: Array, on_cubics: Array
+) -> tuple[Array, Array, Array]:
+    """From weights on the last state and on the cubics, the gradient by the state, constants and segments."""
+    rows, columns = np.array(list(system.jacobian) or [(0, 0)], np.uint32).T
+
+    def step(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index = tape.count - 1 - done
+        replay = _Replay(system, problem, tape, index)
+        on_start, on_end, on_bulge, on_skew = row(on_cubics, index)
+        on_end += carry[0]
+        on_results = jnp.stack([on_end, on_bulge, on_skew])
+
+        def stage(finished: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            number = rodas.STAGES - 1 - finished
+            on_states, solved, on_constants, on_drive, on_stretch = sums
+            y, _, by_stretch = replay.stage(number)
+            on_k = combine(row(rodas.RESULTS.T, number), on_results) + combine(
+                row(_A_AFTER, number), on_states
+            )
+            on_k += combine(row(_C_AFTER, number), solved) * (1 / replay.h)
+            u = replay.bound.solve(replay.factors, on_k, transposed=True)
+            on_y, constants, drive = replay.bound.call(system.rate_adjoint, y, u)
+            return (
+                lax.dynamic_update_index_in_dim(on_states, on_y, number, 0),
+                lax.dynamic_update_index_in_dim(solved, u, number, 0),
+                on_constants + constants,
+                on_drive + drive[0],
+                on_stretch + u * by_stretch,
+            )
+
+        zeros = map(jnp.zeros_like, (replay.k, replay.k, problem.constants, replay.h, replay.y))
+        on_states, solved, on_constants, on_drive, on_stretch = lax.fori_loop(*_STAGES, stage, tuple(zeros))
+        on_jacobian = sum(solved[i][rows] * replay.k[i][columns] for i in range(rodas.STAGES))
+        on_y, constants, drive = replay.bound.call(system.jacobian_adjoint, replay.y, on_jacobian)
+        on_y = on_start + on_end + jnp.where(replay.moved, on_y + sum(on_states), 0)
+        on_level = (
+            jnp.zeros_like(replay.h)
+            if system.roles.reset is None
+            else on_y[system.roles.reset] * replay.opens
+        )
+        on_settings = jnp.stack(
+            [jnp.sum(on_stretch, axis=0) / replay.duration, on_drive + drive[0], on_level]
+        )
+        return (
+            set_state(system, on_y, 0.0, replay.opens),
+            carry[1] + jnp.where(replay.moved, on_constants + constants, 0),
+            add_to_row(carry[2], replay.segment, jnp.where(replay.moved, on_settings, 0)),
+        )
+
+    start = (on_last, jnp.zeros_like(problem.constants), jnp.zeros_like(problem.segments))
+    return lax.fori_loop(jnp.uint32(0), tape.count, step, start)

@@ -1,0 +1,159 @@
+"""The stepping loop over one window, with its step-size control."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbg.solve.stiff import Array, BoundSystem, SystemTerm
+from jaxbg.solve.window import (
+    DRIVE,
+    LEVEL,
+    Control,
+    Ending,
+    Method,
+    Problem,
+    Status,
+    Tape,
+    durations_of,
+    pick,
+    row_numbers,
+    set_state,
+    watched,
+)
+
+import os
+
+_SAFETY = float(os.environ.get("SF", 0.9))
+_MOST_GROWTH, _MOST_SHRINKAGE = float(os.environ.get("MG", 6.0)), 0.2
+_AFTER_FAILURE = 0.3  # of a step whose Newton iteration failed, or that overflowed
+_FIRST_STEP = 0.125  # of the window's first segment
+_STRETCH = 1.1  # a step may grow by this much to reach its segment's end
+_MOST_REJECTIONS = 80  # in a row
+_PRED = float(os.environ.get("PRED", 1))
+
+
+class _Loop(NamedTuple):
+    y: Array
+    segment: Array
+    time: Array  # in the segment
+    h: Array
+    last_h: Array  # of the last accepted step, or 0 at a segment's start
+    last_error: Array
+    rejections: Array
+    steps: Array
+    status: Array
+    memory: Any
+    tape: Tape
+
+
+def step_through(
+    method: Method, problem: Problem, control: Control, tape: Tape, status: Array
+) -> tuple[Ending, Tape]:
+    """Integrate a window, in the lanes whose `status` is OK. The result depends on nothing before the window."""
+    system, solver, term = method.system, method.solver, SystemTerm()
+    durations = durations_of(problem.segments)
+    count, lanes = len(durations), durations.shape[1:]
+    floors, guard_floors = control.floors[: system.size], control.floors[system.size :]
+
+    skew_weight = 0.25 * _root(control.rtol, solver.estimate_order)
+
+    def is_running(loop: _Loop) -> Array:
+        return (loop.segment < count) & (loop.status == Status.OK)
+
+    def attempt(loop: _Loop) -> _Loop:
+        segment = jnp.minimum(loop.segment, count - 1)
+        duration, settings = pick(durations, segment), pick(problem.segments, segment)
+        finishes = _STRETCH * loop.h >= duration - loop.time
+        h = jnp.where(finishes, duration - loop.time, loop.h)
+        y = set_state(system, loop.y, settings[LEVEL], (loop.time == 0) & is_running(loop))
+        bound = BoundSystem(
+            system, problem.constants, settings[DRIVE], 1 / (control.rtol * (floors + jnp.abs(y)))
+        )
+        y1, estimate, dense, memory, _ = solver.step(term, 0.0, h, y, bound, loop.memory, loop.time == 0)
+        # A state that is not finite must fail the test even where its estimate is.
+        error = bound.norm(jnp.where(jnp.isfinite(y1), estimate, jnp.inf))
+        if system.guarded_size:
+            values, errors = bound.call(system.guard, y1, estimate)
+            relative = errors / (control.rtol * (guard_floors + jnp.abs(values)))
+            error = jnp.sqrt(error**2 + jnp.sum(relative**2, axis=0) / system.size)
+        # An L-stable step can leap over a fast transient and still end well, which would spoil the samples
+        # inside it. Transients begin only with a segment, and one that was leapt shows as a large skew.
+        leap = bound.norm(dense["skew"]) * skew_weight
+        error = jnp.where((loop.time == 0) & (leap > 1), jnp.maximum(error, leap), error)
+        running = is_running(loop)
+        accepted = running & (error <= 1)
+        moves_on = accepted & finishes
+
+        cubics = jnp.stack([dense[name] for name in ("y0", "y1", "bulge", "skew")])
+        if tape.cubics.shape[2] != system.size:
+            cubics = jnp.stack([cubics[:, index] for index in watched(system)], axis=1)
+        if lanes:
+            cubics = jnp.where(accepted, cubics, 0)
+        span = jnp.stack([loop.time, jnp.where(accepted, h, 0)]) / duration
+        rows = (segment, span, cubics)
+        written = (
+            lax.dynamic_update_index_in_dim(a, r, loop.tape.count, 0)
+            for a, r in zip(loop.tape[1:], rows, strict=True)
+        )
+        used = loop.tape.count + jnp.any(accepted).astype(jnp.uint32)
+
+        next_h = h * _growth(error, h, loop, solver.estimate_order)
+        time = jnp.where(moves_on, 0, jnp.where(accepted, loop.time + h, loop.time))
+        rejections = jnp.where(accepted, 0, loop.rejections + 1)
+        unfinished = running & (loop.segment + moves_on < count)
+        stalled = unfinished & ((rejections > _MOST_REJECTIONS) | (time + next_h <= time))
+        status = jnp.where(unfinished & (used >= method.max_steps), Status.STEP_LIMIT, loop.status)
+        return _Loop(
+            y=jnp.where(accepted, y1, loop.y),
+            segment=loop.segment + moves_on,
+            time=time,
+            # A step that was cut short by the segment's end says little about the next.
+            h=jnp.where(moves_on & (h < 0.1 * loop.h) & (error < 1e-4), loop.h, next_h),
+            last_h=jnp.where(moves_on, 0, jnp.where(accepted, h, loop.last_h)),
+            last_error=jnp.where(accepted, jnp.maximum(error, 1e-2), loop.last_error),
+            rejections=rejections,
+            steps=loop.steps + running,
+            status=jnp.where(stalled, Status.STEP_TOO_SMALL, status).astype(jnp.int32),
+            memory=jax.tree.map(
+                lambda new, old: jnp.where(accepted & (duration > 1e-20), new, old), memory, loop.memory
+            ),
+            tape=Tape(used, *written),
+        )
+
+    zero, none = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+    first_h = _FIRST_STEP * jnp.where(durations[0] > 1e-20, durations[0], jnp.max(durations, axis=0))
+    memory = solver.init(term, 0.0, first_h, problem.y, None)
+    start = _Loop(
+        problem.y,
+        none,
+        zero,
+        first_h,
+        zero,
+        zero + 1,
+        none,
+        none,
+        status,
+        memory,
+        tape._replace(count=jnp.uint32(0)),
+    )
+    end = lax.while_loop(lambda loop: jnp.any(is_running(loop)), attempt, start)
+    passed = row_numbers(durations) < end.segment
+    return Ending(end.y, end.status, end.time + jnp.sum(durations * passed, axis=0), end.steps), end.tape
+
+
+def _growth(error: Array, h: Array, loop: _Loop, order: int) -> Array:
+    """The next step over this one: the lesser of the classic choice and Gustafsson's predictive one."""
+    error = jnp.maximum(error, 1e-10)
+    classic = _SAFETY * _root(1 / error, order)
+    predictive = _SAFETY * (h / loop.last_h) * _root(loop.last_error / error**2, order)
+    growth = jnp.where(
+        (error <= 1) & (loop.last_h > 0) & (_PRED > 0), jnp.minimum(classic, predictive), classic
+    )
+    most = jnp.where(loop.rejections > 0, 1.0, _MOST_GROWTH)
+    return jnp.where(jnp.isfinite(error), jnp.clip(growth, _MOST_SHRINKAGE, most), _AFTER_FAILURE)
+
+
+def _root(value: Array, order: int) -> Array:
+    return jnp.sqrt(jnp.sqrt(value)) if order == 4 else jnp.exp(jnp.log(value) / order)
