@@ -1,0 +1,61 @@
+"""Removable singularities: w / (exp(u) - 1) and its reciprocal, where w is a multiple of u."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxbg.solve.differentiate import push_forward
+from jaxbg.solve.expression import MINUS_ONE, ONE, ZERO, Expr, bernoulli, depending_on, rebuild, walk
+from jaxbg.solve.factors import Factors, factors_of, multiply_out
+from jaxbg.solve.program import Program
+
+
+def remove_singularities(
+    roots: Sequence[Expr], states: Sequence[Expr], point: Mapping[Expr, float]
+) -> list[Expr]:
+    """The same functions, finite and smooth where u = 0. `point` has a typical value for every symbol."""
+    # The parameters are scattered too, so that a multiple which holds only at their present values is left.
+    scatter = np.random.default_rng(0).uniform(0.7, 1.3, (2, 4, len(point)))
+    samples = np.array(list(point.values())) * scatter[0] + 1e-6 * scatter[1]
+    varying = depending_on(roots, states)
+    relevant = depending_on(roots, [node for node in walk(roots) if node in varying and _exponent(node)])
+
+    def ratio(w: Expr, u: Expr) -> Expr | None:
+        """w / u, if that does not change with the states."""
+        under = set(walk([u]))
+        state = next(state for state in states if state in under)
+        slope_w, slope_u = push_forward([w, u], {state: ONE})
+        if slope_w is ZERO or slope_u is ZERO or depending_on([slope_w, slope_u], states) - set(states):
+            return None
+        left, right = Program([list(point)], [[w * slope_u], [u * slope_w]])(samples)
+        return slope_w / slope_u if np.allclose(left, right, rtol=1e-11, atol=0) else None
+
+    def cancel(factors: Factors) -> Iterator[Expr]:
+        for node, power in factors.items():
+            if node not in varying or abs(power) != 1 or not (found := _exponent(node)):
+                continue
+            u, sign = found
+            for w in (w for w in factors if w in varying and factors[w] * power < 0):
+                if (multiple := ratio(w, u)) is not None:
+                    rest = factors | {node: 0, w: factors[w] + power}
+                    yield multiply_out(rest) * (sign * multiple * bernoulli(u)) ** -power
+
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        arguments = tuple(new[argument] for argument in node.arguments)
+        result = node if arguments == node.arguments else rebuild(node.operation, *arguments)
+        if node in relevant and result.operation in ("multiply", "divide"):
+            varying |= depending_on([result], states) if result not in varying else set()
+            result = next(cancel(factors_of(result, varying.__contains__)), result)
+        new[node] = result
+    return [new[root] for root in roots]
+
+
+def _exponent(node: Expr) -> tuple[Expr, int] | None:
+    """u and the sign, if `node` is exp(u) - 1 or its negative."""
+    if node.operation in ("add", "subtract"):
+        for position in (0, 1):
+            exponential, other = node.arguments[position], node.arguments[1 - position]
+            if exponential.operation == "exp" and other is (MINUS_ONE if node.operation == "add" else ONE):
+                return exponential.arguments[0], -1 if node.operation == "subtract" and position else 1
+    return None
