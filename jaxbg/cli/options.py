@@ -92,13 +92,17 @@ def _setup(
     return setup
 
 
-def runs_model(command: Callable[..., None]) -> Callable[..., None]:
+def runs_model(
+    command: Callable[..., None], prepare: Callable[[dict[str, Any]], None] | None = None
+) -> Callable[..., None]:
     """Give a command MODEL and the common options. It gets them as its first parameter, a `Setup`."""
     common = inspect.signature(_setup).parameters
     own = list(inspect.signature(command).parameters.values())[1:]
 
     @functools.wraps(command)
     def with_setup(**options: Any) -> None:
+        if prepare:
+            prepare(options)
         command(_setup(**{name: options.pop(name) for name in common}), **options)
 
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*common.values(), *own)]
