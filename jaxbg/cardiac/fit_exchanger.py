@@ -201,8 +201,8 @@ def _recorded(experiment: _Experiment, folder: Path) -> list[tuple[np.ndarray, n
         current, wanted = table.column(column, unit)[first], curve.voltages
         if experiment.levels and (v[0] > wanted[0] or v[-1] < wanted[-1]):
             raise InputError(
-                f"{table.path}: the voltages run from {v[0]:g} to {v[-1]:g} mV, but must cover {wanted[0]:g} to "
-                f"{wanted[-1]:g} mV. They go in the first column, in mV unless its header has a unit."
+                f"{table.path}: the voltages run from {v[0]:g} to {v[-1]:g} mV, but must cover {wanted[0]:g} "
+                f"to {wanted[-1]:g} mV. They go in the first column, in mV unless its header has a unit."
             )
         wanted = wanted if experiment.levels else v[v >= wanted[0]]
         if len(wanted) < 2 or np.ptp(wanted) < 1:

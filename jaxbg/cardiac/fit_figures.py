@@ -10,6 +10,7 @@ from jaxbg.cardiac.fit_gates import GATE_NAMES, VOLTAGES
 from jaxbg.cardiac.fit_pores import FITTED_RANGE, PORES
 from jaxbg.cardiac.fit_study import Fits, fitted_gate
 from jaxbg.report.fit import panel_grid
+from jaxbg.simulate.solution import Solution
 
 
 def pore_figure(fits: Fits) -> Figure:
@@ -54,6 +55,23 @@ def f_gate_figure(fits: Fits, time: np.ndarray, voltage: np.ndarray) -> Figure:
     return figure
 
 
+def cell_figure(published: Solution, refitted: Solution) -> Figure:
+    """The last beat of the two cells."""
+    figure, panels = panel_grid(3, columns=3)
+    quantities = (("V", 1, "V (mV)"), ("Cai", 1e3, "Cai (uM)"), ("current:NCX", 1, "exchanger current (pA)"))
+    for axes, (name, factor, label) in zip(panels, quantities, strict=True):
+        theirs, ours = (factor * np.asarray(run[name]) for run in (published, refitted))
+        _compare(axes, since_beat_start(published), theirs, ours, ("published", "refitted"))
+        axes.set(xlabel="t (ms)", ylabel=label)
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def since_beat_start(run: Solution) -> np.ndarray:
+    """The times of a run that kept one beat, in ms."""
+    return 1e3 * np.asarray(run.t - run.t[0])
+
+
 def f_gate_responses(fits: Fits, time: np.ndarray, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Luo and Rudy's f and the bond graph's, from their steady states at the first voltage."""
     v = np.append(voltage[0], (voltage[1:] + voltage[:-1]) / 2)
@@ -81,6 +99,12 @@ def _rates(gate: GateKinetics, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return 1e-3 * gate.alpha * np.exp(gate.zf * u), 1e-3 * gate.beta * np.exp(gate.zr * u)
 
 
-def _compare(axes: Axes, x: np.ndarray, theirs: np.ndarray, ours: np.ndarray) -> None:
-    axes.plot(x, ours, color="C0", linewidth=2, label="bond graph")
-    axes.plot(x, theirs, "--", color="0.15", linewidth=1.3, label="Luo-Rudy")
+def _compare(
+    axes: Axes,
+    x: np.ndarray,
+    theirs: np.ndarray,
+    ours: np.ndarray,
+    labels: tuple[str, str] = ("Luo-Rudy", "bond graph"),
+) -> None:
+    axes.plot(x, ours, color="C0", linewidth=2, label=labels[1])
+    axes.plot(x, theirs, "--", color="0.15", linewidth=1.3, label=labels[0])

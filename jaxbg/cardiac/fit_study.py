@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,10 +25,6 @@ PUBLISHED_LOSSES = {
     "f": 11.47504,
     "NCX": 0.8730462,
 }
-WITHOUT_RECORDINGS = (
-    "The exchanger was fitted to Luo and Rudy's equation (NCX_luo_rudy), since no recordings were given. "
-    "Pass --ncx-data DIR for the paper's own fit."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +58,7 @@ def solve_paper_problem(problem: Problem, seed: int = 0) -> Fit | Formula:
         return _formula(problem, matched_gate(name))
     if name.startswith("P_") and pore not in FITTED_RANGE:
         return _formula(problem, {"P": matched_permeability(pore)})
-    # A pore's loss has one minimum. A third of f's starts find its best, and half or more of the others'.
+    # A pore's loss has one minimum. About 40% of f's starts find its best, and 45% or more of the others'.
     fit = least_squares(problem, seed=seed, starts=4 if name.startswith("P_") else 16 if name == "f" else 12)
     return dataclasses.replace(fit, parameters=normalised(fit.parameters)) if name.startswith("NCX") else fit
 
@@ -79,8 +75,8 @@ def fit_luo_rudy(
     return fits
 
 
-def exchanger_fit(fits: Fits) -> Fit | Formula:
-    return fits["NCX" if "NCX" in fits else "NCX_luo_rudy"]
+def exchanger_fit(fits: Fits) -> Fit:
+    return cast(Fit, fits["NCX" if "NCX" in fits else "NCX_luo_rudy"])
 
 
 def fitted_gate(fits: Fits, gate: str) -> GateKinetics:

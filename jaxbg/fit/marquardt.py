@@ -132,7 +132,8 @@ def _step(
 ) -> tuple[_Lane, Array]:
     """Take or refuse the trial point, and propose the next."""
     max_steps, tolerance, best = settings
-    search, descent = _search(), optx.DampedNewtonDescent(lx.Cholesky())
+    search = _search()
+    descent: Any = optx.DampedNewtonDescent(lx.Cholesky())
     finite = jnp.isfinite(new.loss + jnp.sum(new.curvature))
     ratio = jnp.where(finite, new.loss / lane.at.loss, jnp.inf)
     before = _relative(lane.at, jnp.ones(trial.shape, bool))
@@ -177,7 +178,7 @@ def _step(
     return _Lane(point, at, proposal, region, steps, pace), status
 
 
-def _relative(at: Linearised, free: Array) -> optx.FunctionInfo.EvalGradHessian:
+def _relative(at: Linearised, free: Array) -> Any:
     """The quadratic model in the free coordinates, over the loss so that damping ignores the data's units."""
     curvature = jnp.where(free[:, None] & free, at.curvature, 0.0) / at.loss
     # Rounding must not make the damped matrix indefinite where parameters are redundant.

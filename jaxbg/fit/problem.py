@@ -125,13 +125,19 @@ class Problem:
         targets = np.where(weight > 0, y, 1.0)
         np.log(targets, out=targets, where=_is_logarithmic(series))
         fixed = {name: np.float64(value) for name, value in self.fixed.items()}
-        return Objective(
-            *jax.device_put((Box.of(self.parameters), fixed, self.model, numbers, targets, np.sqrt(weight))),
+        objective = Objective(
+            box=Box.of(self.parameters),
+            fixed=fixed,
+            model=self.model,
+            numbers=numbers,
+            targets=targets,
+            root_weights=np.sqrt(weight),
             predict=self.predict,
             names=tuple(parameter.name for parameter in self.parameters),
             series=series,
             constants=(structure, tuple(constants)),
         )
+        return jax.device_put(objective)
 
     def _evaluate(self, values: Mapping[str, float]) -> tuple[Array, Array]:
         if missing := [parameter.name for parameter in self.parameters if parameter.name not in values]:
@@ -146,11 +152,11 @@ class Objective:
     """A problem as JAX sees it. Calling it at a point of the box gives the residuals and the predictions."""
 
     box: Box
-    fixed: dict[str, Array]
+    fixed: dict[str, Any]
     model: BaseModel | None
     numbers: Any
-    targets: Array  # the observations or their logarithms, end to end
-    root_weights: Array
+    targets: Any  # the observations or their logarithms, end to end
+    root_weights: Any
     predict: Callable[[Any, Any], Any] = dataclasses.field(metadata=_STATIC)
     names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
     series: tuple[tuple[str, int, bool], ...] = dataclasses.field(metadata=_STATIC)  # name, size, log

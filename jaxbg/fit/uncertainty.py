@@ -63,7 +63,7 @@ def _sparse(basis: np.ndarray) -> np.ndarray:
     """Rows that span the columns' space, each with few parameters (Gauss-Jordan, full pivoting)."""
     rows = basis.T.copy()
     for done in range(len(rows)):
-        row, pivot = np.unravel_index(np.argmax(np.abs(rows[done:]).round(6)), rows[done:].shape)
+        row, pivot = divmod(int(np.argmax(np.abs(rows[done:]).round(6))), rows.shape[1])
         rows[[done, done + row]] = rows[[done + row, done]]
         leading = rows[done] / rows[done, pivot]
         rows -= np.outer(rows[:, pivot], leading)
@@ -72,7 +72,7 @@ def _sparse(basis: np.ndarray) -> np.ndarray:
 
 
 def _combination(names: Sequence[str], box: Box, direction: np.ndarray, yardstick: np.ndarray) -> Combination:
-    named = np.flatnonzero(np.abs(direction) > _NEGLIGIBLE * np.abs(direction).max())
+    named = np.flatnonzero(np.abs(direction) > _NEGLIGIBLE * np.abs(direction).max()).tolist()
     changes = direction * yardstick * box.width
     return Combination(
         {names[i]: float(changes[i] / changes[named[0]]) for i in named},

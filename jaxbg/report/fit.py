@@ -1,6 +1,7 @@
 """A fit against its data."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxbg.errors import InputError
 from jaxbg.fit import Fit, Series
+from jaxbg.report.figures import literal
 
 
 def plot_fit(fit: Fit) -> Figure:
@@ -22,11 +24,11 @@ def plot_fit(fit: Fit) -> Figure:
     for axes, (title, members) in zip(panels, groups.items(), strict=True):
         for number, series in enumerate(members):
             _draw(axes, series, fit.predicted[series.name], f"C{number}", alone=len(members) == 1)
-        axes.set_title(title, parse_math=False)
-        for text in axes.legend(frameon=False, fontsize="small", loc=1 if longest > 5000 else 0).get_texts():
-            text.set_parse_math(False)
+        axes.set_title(literal(title))
+        # Looking for the best place is slow on a long recording.
+        axes.legend(frameon=False, fontsize="small", loc="upper right" if longest > 5000 else "best")
     state = "" if fit.converged else " (not converged)"
-    figure.suptitle(f"{fit.name}: loss {fit.loss:.6g}{state}", parse_math=False)
+    figure.suptitle(f"{literal(fit.name)}: loss {fit.loss:.6g}{state}")
     return figure
 
 
@@ -44,12 +46,17 @@ def _draw(axes: Axes, series: Series, predicted: np.ndarray, colour: str, alone:
     order = np.argsort(series.x, kind="stable")
     # Points left out of the fit, such as capacitive spikes, would otherwise set the scale.
     y = np.where(series.weight > 0, series.y, np.nan) if series.weight.any() else series.y
-    dots = {"markersize": 7 if len(y) < 50 else 3 if len(y) < 5000 else 1, "rasterized": len(y) >= 5000}
+    dots: dict[str, Any] = {
+        "markersize": 7 if len(y) < 50 else 3 if len(y) < 5000 else 1,
+        "rasterized": len(y) >= 5000,
+    }
     label = "data" if series.weight.any() else "data, not fitted"
     axes.plot(series.x, y, ".", color="0.55" if alone else colour, label=label if alone else None, **dots)
     line = "-" if len(y) > 1 else "x"
-    axes.plot(series.x[order], predicted[order], line, color=colour, label="fit" if alone else series.name)
-    axes.set_xlabel(series.x_label, parse_math=False)
-    axes.set_ylabel(series.y_label, parse_math=False)
+    axes.plot(
+        series.x[order], predicted[order], line, color=colour, label="fit" if alone else literal(series.name)
+    )
+    axes.set_xlabel(literal(series.x_label))
+    axes.set_ylabel(literal(series.y_label))
     if series.log:
         axes.set_yscale("log")

@@ -45,3 +45,9 @@ def test_exchanger(run):
     assert first.loss == pytest.approx(second.loss)
     assert first.parameters != pytest.approx(second.parameters, rel=0.5)
     assert variables["rates"][0] == pytest.approx(variables["rates"][1], rel=1e-3)
+
+
+def test_refitted_cell(run):
+    published, refitted = (solution.beats[-1] for solution in run("refitted_cell.py")["runs"].values())
+    assert refitted.v_peak == pytest.approx(published.v_peak, abs=2)
+    assert refitted.apd90 == pytest.approx(published.apd90, rel=0.06)

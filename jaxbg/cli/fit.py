@@ -1,0 +1,8 @@
+"""`jaxbg fit`: a file for each subcommand."""
+
+import typer
+
+from jaxbg.cli import fit_luo_rudy
+
+command = typer.Typer(help="Fit parameters to data, by gradient.", no_args_is_help=True)
+command.command("luo-rudy")(fit_luo_rudy.command)
