@@ -9,6 +9,7 @@ from jaxbg.errors import ComputationError, InputError
 from jaxbg.network.base import BaseModel, bounds, checked
 from jaxbg.reduce.reduced import Form, Reduced, reduced
 from jaxbg.simulate.biomarkers import REPOLARISATION, Beats, measure_beats
+from jaxbg.simulate.clamps import CurrentClamp
 from jaxbg.simulate.drift_warning import warn_of_drift
 from jaxbg.simulate.pacing import Pacing
 from jaxbg.simulate.protocol import Protocol, setting
@@ -129,15 +130,14 @@ def simulate(
 
 
 def _check_stimulus(model: BaseModel, protocol: Protocol, equations: Reduced, form: Form) -> None:
-    if not isinstance(protocol, Pacing):
+    if not isinstance(protocol, Pacing | CurrentClamp):
         return
     if equations.equations.voltage is None:
         raise InputError(
-            f"{model.name} has no membrane to pace. Run it unpaced (--duration), or add a Membrane."
+            f"{model.name} has no membrane to stimulate. Run it unpaced (--duration), or add a Membrane."
         )
-    if form.voltage == "algebraic" and not (
-        protocol.stimulus == "conservative" and protocol.resolved(model).carrier
-    ):
+    own = model.structure.stimulus
+    if form.voltage == "algebraic" and not (protocol.stimulus == "conservative" and own and own.carrier):
         raise InputError(
             "The algebraic voltage follows the ions alone, so it cannot feel a stimulus that no ion carries. "
             "Use the conservative stimulus, or the differential voltage."

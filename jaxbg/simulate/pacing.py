@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxbg.errors import InputError, unknown_name
 from jaxbg.network.base import BaseModel, Stimulus
-from jaxbg.simulate.protocol import Protocol, Schedule, setting
+from jaxbg.simulate.protocol import STIMULI, Protocol, Schedule, setting
 from jaxbg.solve.program import AnyArray, is_traced, namespace
 
-STIMULI = ("conservative", "nonconservative")
 BASELINES = ("end", "diastolic")
 MAX_BEATS = 1_000_000
 # At short periods a beat's window opens closer to its pulse, so that this long is left for the action potential.

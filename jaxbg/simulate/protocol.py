@@ -6,8 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbg.errors import InputError
 from jaxbg.network.base import BaseModel, Quantity, checked
 from jaxbg.solve.program import AnyArray, is_traced, namespace
+
+STIMULI = ("conservative", "nonconservative")
 
 
 class Schedule(NamedTuple):
@@ -33,12 +36,21 @@ class Protocol(eqx.Module):
         return segments[:, 0].sum() * np.linspace(0, 1, 501)
 
 
-def setting(name: str, value: Any, unit: str, domain: str) -> AnyArray | None:
+def setting(name: str, value: Any, unit: str, domain: str) -> AnyArray:
     """A protocol's number, or numbers, as a leaf. It is checked unless JAX is tracing it."""
     if value is None or is_traced(value):
         return value if value is None else jnp.asarray(value, dtype=float)
     quantity = Quantity(name, unit, "parameter", domain)
-    return np.array([checked(quantity, number) for number in np.ravel(value)]).reshape(np.shape(value))
+    try:
+        numbers = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        for number in np.array(value, dtype=object).ravel():
+            checked(quantity, number)
+        raise InputError(f"{name} is {value}, but must be a number or a list of numbers.") from None
+    # Each domain is an interval, and NaN spreads to both of these.
+    for extreme in (numbers.min(), numbers.max()) if numbers.size else ():
+        checked(quantity, extreme)
+    return numbers
 
 
 class Unpaced(Protocol):
