@@ -108,7 +108,7 @@ def find_currents(
     def parts_of(current: Variable) -> list[Variable]:
         if current not in known:
             inner = terms(current.formula)
-            named = [term for term in inner if term and term.name[0] in "iI" and "inf" not in term.name]
+            named = [term for term in inner if term and _is_part(term, current)]
             is_sum = bool(inner) and len(named) == len(inner)
             known[current] = list({p: None for t in named for p in parts_of(t)}) if is_sum else [current]
         return known[current]
@@ -120,6 +120,12 @@ def find_currents(
         if tags and variable in varying and not variable.is_state:
             currents.setdefault(variable, parts_of(variable))
     return currents
+
+
+def _is_part(term: Variable, current: Variable) -> bool:
+    return (term.name[0] in "iI" and "inf" not in term.name) or (
+        bool(term.unit_name) and term.unit == current.unit
+    )
 
 
 def short_names(document: Document, voltage: Variable | None) -> dict[Variable, str]:

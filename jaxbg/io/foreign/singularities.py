@@ -22,13 +22,13 @@ def remove_singularities(
 
     def ratio(w: Expr, u: Expr) -> Expr | None:
         """w / u, if that does not change with the states."""
-        under = set(walk([u]))
-        state = next(state for state in states if state in under)
-        slope_w, slope_u = push_forward([w, u], {state: ONE})
-        if slope_w is ZERO or slope_u is ZERO or depending_on([slope_w, slope_u], states) - set(states):
-            return None
-        left, right = Program([list(point)], [[w * slope_u], [u * slope_w]])(samples)
-        return slope_w / slope_u if np.allclose(left, right, rtol=1e-11, atol=0) else None
+        under_w = set(walk([w]))
+        for shared in reversed([node for node in walk([u]) if node in varying and node in under_w]):
+            slopes = slope_w, slope_u = push_forward([w, u], {shared: ONE})
+            if ZERO not in slopes and set(states).isdisjoint(walk(slopes)):
+                left, right = Program([list(point)], [[w * slope_u], [u * slope_w]])(samples)
+                return slope_w / slope_u if np.allclose(left, right, rtol=1e-11, atol=0) else None
+        return None
 
     def cancel(factors: Factors) -> Iterator[Expr]:
         for node, power in factors.items():
