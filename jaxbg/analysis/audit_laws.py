@@ -9,7 +9,19 @@ import numpy as np
 
 from jaxbg.analysis.audit_search import Sampler, Search, Term, box_around, search
 from jaxbg.reduce.equations import EquationModel
-from jaxbg.solve.expression import Expr, as_expr, exp, log, product, substitute, symbol, total, walk
+from jaxbg.solve.expression import (
+    Expr,
+    apply,
+    as_expr,
+    exp,
+    log,
+    product,
+    substitute,
+    symbol,
+    total,
+    walk,
+    where,
+)
 from jaxbg.solve.program import is_traced
 
 _NODES = 32  # of the quadrature that gives a buffered ion's total
@@ -25,10 +37,6 @@ class Conserved(NamedTuple):
     slopes: list[Expr]  # the derivative of each part
     unit: str
     fragile: list[str]  # the parameters at whose present value alone it holds
-
-    @property
-    def expression(self) -> Expr:
-        return total(self.parts)
 
 
 def with_laws(model: EquationModel) -> EquationModel:
@@ -53,7 +61,7 @@ def _with_invariants(structure: Any, values: tuple[float, ...]) -> Any:
     sampler = Sampler(EquationModel(np.array(values), structure))
     found = search(sampler, box_around(sampler, sampler.initial[None]))
     states = structure.equations.states
-    invariants = {law.name: law.expression for law in conserved_quantities(sampler, found)}
+    invariants = {law.name: _where_it_holds(sampler, law) for law in conserved_quantities(sampler, found)}
     invariants |= {
         f"{states[index].name}, which never changes": states[index].symbol for index in found.constant
     }
@@ -62,6 +70,12 @@ def _with_invariants(structure: Any, values: tuple[float, ...]) -> Any:
     return dataclasses.replace(
         structure, equations=dataclasses.replace(structure.equations, invariants=invariants)
     )
+
+
+def _where_it_holds(sampler: Sampler, law: Conserved) -> Expr:
+    """NaN at values that break the law, so that a search for the steady state fails and does not mislead."""
+    holds = product(apply("equal", symbol(name), float(sampler.model[name])) for name in law.fragile)
+    return total(law.parts) * where(holds, 1.0, np.nan) if law.fragile else total(law.parts)
 
 
 def conserved_quantities(sampler: Sampler, found: Search) -> list[Conserved]:
