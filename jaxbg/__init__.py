@@ -31,9 +31,15 @@ _PUBLIC = {
     "simulate.protocol": ("Unpaced",),
     "simulate.pacing": ("Pacing",),
     "simulate.clamps": ("VoltageClamp", "CurrentClamp"),
+    "simulate.changes": ("Change",),
     "simulate.solution": ("Solution",),
     "simulate.biomarkers": ("Beats",),
     "simulate.results": ("load_results",),
+    "sweep.api": ("sweep",),
+    "sweep.members": ("Members",),
+    "sweep.results": ("load_sweep",),
+    "sweep.sobol": ("sobol_indices",),
+    "report.sweep": ("plot_sweep",),
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 _PACKAGES = ("cardiac",)
