@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxbg.errors import unknown_name
+from jaxbg.simulate.record import Record
 from jaxbg.solve import landmarks
 from jaxbg.solve.program import AnyArray, namespace
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REPOLARISATION = 0.9
-# An action potential peaks above this, and rises by more than the 30 mV that the paper's pulse gives by itself.
+# An action potential peaks above this, and rises by more than the 30 mV that the paper's pulse gives alone.
 _LOWEST_PEAK, _LEAST_RISE = -20.0, 35.0  # mV
 
 # Why a beat has no APD90, by its code.
@@ -29,7 +30,7 @@ REASONS = (
 STANDARD_KEYS = ("apd90_ms", "v_dia_mV", "v_peak_mV", "ca_peak_uM", "Ki_mM", "Nai_mM", "Ke_mM", "Nae_mM")
 
 
-class Beats(eqx.Module):
+class Beats(Record):
     """An array over the beats for each biomarker. `beats[-1]` is one beat, and `beats["Ki_mM"]` one column.
 
     APD90 is NaN where there is none, and `reasons` says why. `concentrations` are at each beat's end.
@@ -101,13 +102,15 @@ def measure_beats(
     code = xp.where(
         ok, xp.where(fired, xp.where((marks[:, landmarks.HAS_FALLEN] > 0) & returned, 0, 2), 1), 3
     )
-    table = xp.stack([*concentrations.values()], axis=1) if concentrations else xp.zeros((len(ok), 0))
-    return Beats(
-        first + np.arange(len(ok)),
-        xp.where(code == 0, 1e3 * marks[:, landmarks.FALL_TIME], np.nan),
-        *(xp.where(ok, column, np.nan) for column in (onset, peak, 1e3 * calcium)),
-        xp.where(ok[:, None], table, np.nan),
-        code,
-        tuple(concentrations),
-        baseline,
+    table = xp.array([*concentrations.values()]).T if concentrations else xp.zeros((len(ok), 0))
+    return Beats._unchecked(
+        number=first + np.arange(len(ok)),
+        apd90=xp.where(code == 0, 1e3 * marks[:, landmarks.FALL_TIME], np.nan),
+        v_dia=xp.where(ok, onset, np.nan),
+        v_peak=xp.where(ok, peak, np.nan),
+        ca_peak=xp.where(ok, 1e3 * calcium, np.nan),
+        concentrations=xp.where(ok[:, None], table, np.nan),
+        reason_code=code,
+        concentration_keys=tuple(concentrations),
+        baseline=baseline,
     )

@@ -129,8 +129,8 @@ def _columns(steps: Any, widths: tuple[int, ...], form: str) -> list[Any]:
     count = len(steps) if hasattr(steps, "__len__") and getattr(steps, "ndim", 1) else 0
     if count > MAX_STEPS:
         raise InputError(
-            f"A clamp can have at most {MAX_STEPS:,} steps or points, and this has {count:,}. Thin it, or run "
-            "it in pieces that go on from each other with start=."
+            f"A clamp can have at most {MAX_STEPS:,} steps or points, and this has {count:,}. Thin it, or "
+            "run it in pieces that go on from each other with start=."
         )
     if count and hasattr(steps, "shape"):
         if steps.ndim == 2 and steps.shape[1] in widths:

@@ -12,16 +12,20 @@ from jaxbg.solve.program import AnyArray, is_traced, namespace
 
 BASELINES = ("end", "diastolic")
 MAX_BEATS = 1_000_000
-# At short periods a beat's window opens closer to its pulse, so that this long is left for the action potential.
+# At short periods a beat's window opens closer to its pulse, to leave this long for the action potential.
 _ROOM_AFTER_PULSE = 0.65  # s
+_UPSTROKE = 1e-3  # s
+# The default samples, as fractions of the way through the time before the pulse, the pulse, and the rest.
+_BEFORE, _DURING, _AFTER = np.arange(30) / 30, np.arange(20) / 20, np.linspace(0, 1, 751)
 
 
 class Pacing(Protocol):
     """`beats` pulses, `period` seconds apart. A list of periods gives the time from each pulse to the next.
 
-    What is left out comes from the model's own stimulus: the `amplitude` (A/F, depolarising), the `duration` (s),
-    the `start` of the first pulse (s), and APD90's `baseline`, which is the voltage at the beat's "end" or the
-    "diastolic" one before its pulse. A conservative `stimulus` moves the model's carrier ion with its charge.
+    What is left out comes from the model's own stimulus: the `amplitude` (A/F, depolarising), the `duration`
+    (s), the `start` of the first pulse (s), and APD90's `baseline`, which is the voltage at the beat's "end"
+    or the "diastolic" one before its pulse. A conservative `stimulus` moves the model's carrier ion with its
+    charge.
     """
 
     period: AnyArray | None
@@ -69,8 +73,8 @@ class Pacing(Protocol):
         if own is None:
             if self.amplitude is None or self.duration is None:
                 raise InputError(
-                    f"{model.name} has no stimulus of its own. Run it unpaced (--duration), or give the pulse's "
-                    "amplitude and duration (--stimulus-amplitude, --stimulus-duration)."
+                    f"{model.name} has no stimulus of its own. Run it unpaced (--duration), or give the "
+                    "pulse's amplitude and duration (--stimulus-amplitude, --stimulus-duration)."
                 )
             own = Stimulus(0.0, 0.0)
         given = {
@@ -81,20 +85,18 @@ class Pacing(Protocol):
     def schedule(self, model: BaseModel, pause: AnyArray | None = None) -> Schedule:
         pulse = self.resolved(model)
         xp = namespace(self, pause)
-        periods = xp.broadcast_to(pulse.period, (self.beats,))
-        if not is_traced(self) and np.any(np.asarray(pulse.period) < pulse.duration):
+        zeros = np.zeros(self.beats)
+        periods = pulse.period + zeros
+        if not is_traced(periods, pulse.duration) and periods.min() < pulse.duration:
             raise InputError(
-                f"The period, {np.min(pulse.period):g} s, is shorter than the stimulus, {pulse.duration:g} s. "
-                "Periods are in seconds: give a longer one."
+                f"The period, {np.min(pulse.period):g} s, is shorter than the stimulus, "
+                f"{pulse.duration:g} s. Periods are in seconds: give a longer one."
             )
         spare = periods - pulse.duration - _ROOM_AFTER_PULSE
         pauses = xp.where(spare < pulse.start, xp.where(spare > 0, spare, 0.0), pulse.start)
         before = xp.concatenate([xp.reshape(pulse.start if pause is None else pause, (1,)), pauses[:-1]])
-        durations = xp.stack(
-            [before, xp.broadcast_to(pulse.duration, before.shape), periods - pulse.duration - pauses], 1
-        )
-        drives = xp.broadcast_to(pulse.amplitude * np.array([0.0, 1.0, 0.0]), durations.shape)
-        segments = xp.stack([durations, drives, xp.zeros_like(drives)], axis=2)
+        durations = xp.array([before, pulse.duration + zeros, periods - pulse.duration - pauses]).T
+        segments = durations[..., None] * np.array([1.0, 0, 0]) + pulse.amplitude * np.diag([0, 1.0, 0])
         return Schedule(
             segments, float(self.stimulus == "conservative"), float(pulse.baseline == "end"), pauses[-1]
         )
@@ -102,9 +104,7 @@ class Pacing(Protocol):
     def default_times(self, segments: AnyArray) -> AnyArray:
         """Sparse before the pulse, 10 us apart in the upstroke, and 2 ms apart in the repolarisation."""
         xp = namespace(segments)
-        before, pulse, after = segments[:, 0]
-        upstroke = 1e-3  # s
-        stretched = upstroke * xp.sinh(np.linspace(0, 1, 751) * xp.arcsinh(after / upstroke))
-        return xp.concatenate(
-            [before * np.arange(30) / 30, before + pulse * np.arange(20) / 20, before + pulse + stretched]
-        )
+        before, pulse, after = (segments[..., index, :1] for index in range(3))
+        stretched = _UPSTROKE * xp.sinh(_AFTER * xp.arcsinh(after / _UPSTROKE))
+        parts = [before * _BEFORE, before + pulse * _DURING, before + pulse + stretched]
+        return xp.concatenate(parts, axis=-1)

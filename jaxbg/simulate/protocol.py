@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbg.errors import InputError
 from jaxbg.network.base import BaseModel, Quantity, checked
+from jaxbg.simulate.record import Record
 from jaxbg.solve.program import AnyArray, is_traced, namespace
 
 STIMULI = ("conservative", "nonconservative")
@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
     pause: AnyArray | None = None  # the time that is left, at the end, until the next stimulus
 
 
-class Protocol(eqx.Module):
+class Protocol(Record):
     """The base of the protocols. They are data: immutable, with their numbers as leaves."""
 
     clamps_voltage: ClassVar[bool] = False
@@ -32,8 +32,8 @@ class Protocol(eqx.Module):
         raise NotImplementedError
 
     def default_times(self, segments: AnyArray) -> AnyArray:
-        """When to sample a window, from its start."""
-        return segments[:, 0].sum() * np.linspace(0, 1, 501)
+        """When to sample a window, from its start. The segments may have a leading axis of windows."""
+        return segments[..., 0].sum(axis=-1, keepdims=True) * np.linspace(0, 1, 501)
 
 
 def setting(name: str, value: Any, unit: str, domain: str) -> AnyArray:

@@ -25,6 +25,8 @@ def traces_table(run: Solution, names: Iterable[str] | None) -> pd.DataFrame:
 def dataset(run: Solution, names: Iterable[str] | None) -> xr.Dataset:
     about = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxbg_version": jaxbg.__version__}
     about |= {"model": run.model.name, "status": STATUSES[int(run.status)]}
+    if run.changes:
+        about["changes"] = "; ".join(map(str, run.changes))
     coordinates = {"time": ("time", np.asarray(run.t), {"units": "s"}), "quantity": list(run.model.names)}
     variables: dict[str, tuple] = {
         "model_value": ("quantity", np.asarray(run.model.values)),

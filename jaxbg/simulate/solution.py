@@ -13,6 +13,8 @@ from jaxbg.network.base import BaseModel
 from jaxbg.network.model import Model
 from jaxbg.reduce.reduced import Form, Reduced, reduced
 from jaxbg.simulate.biomarkers import Beats
+from jaxbg.simulate.changes import Change
+from jaxbg.simulate.record import Record
 from jaxbg.solve.expression import Expr
 from jaxbg.solve.program import AnyArray, namespace
 from jaxbg.solve.sampling import unpack
@@ -33,7 +35,7 @@ STATUSES = (
 )
 
 
-class Solution(eqx.Module):
+class Solution(Record):
     """Traces by name at the times `t`, and the biomarkers of each beat.
 
     `run["V"]` is in mV, `run["Ki"]` in mM, `run.flux(name)` in fmol/s and `run.current(name)` in pA, outward
@@ -53,6 +55,10 @@ class Solution(eqx.Module):
     carried: AnyArray
     pause: AnyArray | None  # until the next stimulus
     form: Form = eqx.field(static=True)
+    changes: tuple[Change, ...] = ()
+    # With changes: the model's values from the start and from each change on, and each sample's row in them.
+    stage_values: AnyArray | None = None
+    sample_stage: AnyArray | None = None
 
     @property
     def ok(self) -> AnyArray:
@@ -75,15 +81,15 @@ class Solution(eqx.Module):
 
     @property
     def end(self) -> BaseModel:
-        """The model that starts where this run ended."""
-        values = self.reduced.restarted(self.model.values, self.last_state)
+        """The model that starts where this run ended, with any timed changes made."""
+        values = self.reduced.restarted(self._last_values, self.last_state)
         return self.model.with_values(_unless_failed(values, self.ok))
 
     @property
     def final(self) -> dict[str, AnyArray]:
         """The last value of each species or state."""
         names = [name for name in self.names if not name.startswith(_RATES)]
-        values = self.reduced.evaluate(self._expressions(names), self.model.values, self.last_state)
+        values = self.reduced.evaluate(self._expressions(names), self._last_values, self.last_state)
         values = _unless_failed(values, self.ok)
         return {name: values[..., index] for index, name in enumerate(names)}
 
@@ -116,24 +122,23 @@ class Solution(eqx.Module):
     def evaluate(self, expressions: tuple[Expr, ...], settled: bool) -> AnyArray:
         """Expressions of the reduced system at each sample. Fluxes and affinities need `settled` states."""
         xp = namespace(self)
-        values, carried, samples = (
-            xp.asarray(self.model.values),
-            xp.asarray(self.carried),
-            xp.asarray(self.samples),
-        )
+        carried, samples = xp.asarray(self.carried)[..., None], xp.asarray(self.samples)
+        if self.stage_values is None:
+            values, stage = xp.asarray(self.model.values)[..., None, :], None
+        else:
+            values, stage = xp.asarray(self.stage_values), xp.asarray(self.sample_stage)
         y = unpack(samples).y
         if settled and isinstance(self.model, Model) and samples.size:
             constants = self.reduced.start(values, carried).constants
             # A solution that came out of vmap has leading axes.
-            members = zip(
-                samples.reshape(-1, *samples.shape[-2:]),
-                constants.reshape(-1, constants.shape[-1]),
-                strict=True,
-            )
-            y = xp.stack([settle(self.reduced.system, *member) for member in members]).reshape(y.shape)
-        table = self.reduced.evaluate(
-            expressions, values[..., None, :], y, unpack(samples).drive, carried[..., None]
-        )
+            members = [
+                _settled(self.reduced, samples[at], constants[at], None if stage is None else stage[at])
+                for at in np.ndindex(samples.shape[:-2])
+            ]
+            y = xp.stack(members).reshape(y.shape)
+        if stage is not None:
+            values = xp.take_along_axis(values, stage[..., None], axis=-2)
+        table = self.reduced.evaluate(expressions, values, y, unpack(samples).drive, carried)
         return _unless_failed(table, self.sample_ok)
 
     def to_dataframe(self, names: Iterable[str] | None = None) -> "pd.DataFrame":
@@ -160,6 +165,10 @@ class Solution(eqx.Module):
 
         return plot_solution(self)
 
+    @property
+    def _last_values(self) -> AnyArray:
+        return self.model.values if self.stage_values is None else self.stage_values[..., -1, :]
+
     def _expressions(self, names: Iterable[str]) -> tuple[Expr, ...]:
         outputs = self.reduced.equations.outputs
         for name in names:
@@ -172,6 +181,18 @@ class Solution(eqx.Module):
         if name not in known:
             raise unknown_name(kind, name, known)
         return self[prefix + name]
+
+
+def _settled(equations: Reduced, samples: AnyArray, constants: AnyArray, stage: AnyArray | None) -> AnyArray:
+    """`constants` has a row for each stage."""
+    if stage is None:
+        return settle(equations.system, samples, constants[0])
+    if namespace(samples, constants, stage) is not np:
+        return settle(equations.system, samples, constants[stage])
+    y = np.empty_like(unpack(samples).y)
+    for row in np.unique(stage):
+        y[stage == row] = settle(equations.system, samples[stage == row], constants[row])
+    return y
 
 
 def _unless_failed(table: AnyArray, ok: Any) -> AnyArray:
