@@ -58,6 +58,9 @@ def _setup(
     scale: Annotated[
         list[str] | None, _option("Model", "Scale a channel or a transporter.", metavar="NAME=FACTOR")
     ] = None,
+    rebalance: Annotated[
+        bool, _option("Model", "Take the nearest constants that keep detailed balance.", "--rebalance")
+    ] = False,
     voltage_name: Annotated[str | None, _option("Model", "The voltage of a CellML or Myokit file.")] = None,
     stimulus_name: Annotated[str | None, _option("Model", "The stimulus of a CellML or Myokit file.")] = None,
     period: Annotated[float | None, _option("Pacing", "Between pulses.", metavar="SECONDS")] = None,
@@ -81,7 +84,12 @@ def _setup(
     cell_options = _given(
         variant=variant and variant.upper(), ic=ic, calcium_inactivation=calcium_inactivation
     )
-    found = find_model(model, cell_options, _given(voltage=voltage_name, stimulus=stimulus_name))
+    found = find_model(
+        model,
+        cell_options,
+        _given(voltage=voltage_name, stimulus=stimulus_name),
+        **_given(rebalance=rebalance or None),
+    )
     pulse = _given(period=period, amplitude=stimulus_amplitude, duration=stimulus_duration, baseline=baseline)
     setup = Setup(
         found.set(assignments("--set", changes)).scale(assignments("--scale", scale)),

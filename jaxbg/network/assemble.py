@@ -24,7 +24,15 @@ from jaxbg.network.parts import (
     Species,
     Transporter,
 )
-from jaxbg.network.structure import Affine, ChannelSpec, GateSpec, ReactionSpec, SpeciesSpec, Structure
+from jaxbg.network.structure import (
+    Affine,
+    ChannelSpec,
+    GateSpec,
+    ReactionSpec,
+    SpeciesSpec,
+    Structure,
+    default_unit,
+)
 
 MAX_SPECIES = 20_000
 MAX_REACTIONS = 50_000
@@ -114,8 +122,8 @@ class _Draft:
     def add_species(self, species: Species, owner: str | None) -> None:
         name = checked_name(species.name, "species")
         volume = _positive(f"The volume of {name}", species.volume)
-        self.declare(SpeciesSpec(name, volume, bool(species.chemostat), owner), species.K)
-        unit = "fmol" if owner and volume == 1 else "mM"
+        unit = default_unit(owner, volume) if species.unit is None else species.unit
+        self.declare(SpeciesSpec(name, volume, bool(species.chemostat), owner, unit), species.K)
         kind = "chemostat" if species.chemostat else "initial"
         self.amounts[name] = volume * self.add_number(name, species.concentration, unit, kind, "nonnegative")
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from jaxbg.network.charges import evaluate_affine
 from jaxbg.network.notation import format_equation
 from jaxbg.network.parts import Channel, Gate, Membrane, Part, Pore, Reaction, Species, Transporter
-from jaxbg.network.structure import ChannelSpec, GateSpec, ReactionSpec, SpeciesSpec, Structure
+from jaxbg.network.structure import ChannelSpec, GateSpec, ReactionSpec, SpeciesSpec, Structure, default_unit
 
 
 def disassemble(structure: Structure, values: Mapping[str, float]) -> list[Part]:
@@ -27,7 +27,12 @@ def disassemble(structure: Structure, values: Mapping[str, float]) -> list[Part]
 
 def _species(spec: SpeciesSpec, values: Mapping[str, float]) -> Species:
     constant = values[f"K:{spec.name}"]
-    return Species(spec.name, values[spec.name], volume=spec.volume, K=constant, chemostat=spec.chemostat)
+    unit = None if spec.unit == default_unit(spec.owner, spec.volume) else spec.unit
+    # The end of a run can lie below 0 by the solver's error.
+    concentration = max(values[spec.name], 0.0)
+    return Species(
+        spec.name, concentration, volume=spec.volume, K=constant, chemostat=spec.chemostat, unit=unit
+    )
 
 
 def _reaction(

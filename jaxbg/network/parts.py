@@ -45,6 +45,7 @@ class Species(eqx.Module):
 
     With the default volume of 1 the concentration is the amount, which suits the states of a transporter.
     Leave out `K` (1/fmol) to have it found from the kinetic constants. A chemostat stays constant.
+    For a concentration that is not in mM, `unit` is its label and `volume` the fmol that one unit stands for.
     """
 
     name: str = _name()
@@ -52,6 +53,7 @@ class Species(eqx.Module):
     volume: float = _static(1.0)
     K: float | None = _number()
     chemostat: bool = _static(False)
+    unit: str | None = _static(None)
 
 
 class Reaction(eqx.Module):

@@ -64,7 +64,7 @@ def scheme_of(structure: Structure, lump: bool) -> Scheme:
     scheme = Scheme({}, [], {None: ONE} | {name: symbol(f"scale:{name}") for name in structure.transporters})
     for spec in structure.species:
         if spec.owner in scheme.multipliers:
-            scheme.pools[spec.name] = Pool(*spec, symbol(f"K:{spec.name}"), symbol(spec.name))
+            scheme.pools[spec.name] = Pool(*spec[:4], symbol(f"K:{spec.name}"), symbol(spec.name))
     for channel in structure.channels:
         amount = symbol(f"count:{channel.name}") * (1e15 / structure.constants.avogadro)
         scheme.multipliers[channel.name] = amount

@@ -24,6 +24,11 @@ class SpeciesSpec(NamedTuple):
     volume: float
     chemostat: bool
     owner: str | None  # the transporter or gate whose state it is
+    unit: str = ""
+
+
+def default_unit(owner: str | None, volume: float) -> str:
+    return "fmol" if owner and volume == 1 else "mM"
 
 
 class ReactionSpec(NamedTuple):

@@ -70,7 +70,9 @@ def network_equations(structure: Structure, lump: bool, algebraic: bool) -> Equa
         if structure.calcium and structure.calcium not in kept
         else None,
         reported={
-            f"{s.name}_mM": s.name for s in structure.species if s.owner is None and structure.has_membrane
+            f"{s.name}_mM": s.name
+            for s in structure.species
+            if s.owner is None and s.unit == "mM" and structure.has_membrane
         },
         guarded=tuple(
             (levels[name], floors[name]) for name in remainders if scheme.pools[name].owner is None

@@ -14,9 +14,9 @@ def network_outputs(structure: Structure, levels: Mapping[str, Expr], voltage: E
     """`levels` holds both the channels' states and their gates' states."""
     scheme = scheme_of(structure, lump=False)
     outputs = {"V": Output(voltage, "mV")} if structure.has_membrane else {}
+    units = {species.name: species.unit for species in structure.species}
     for name, pool in scheme.pools.items():
-        unit = "fmol" if pool.owner and pool.volume == 1 else "mM"
-        outputs[name] = Output(scheme.multipliers[pool.owner] * levels[name], unit)
+        outputs[name] = Output(scheme.multipliers[pool.owner] * levels[name], units.get(name, "fmol"))
     for channel in structure.channels:
         for gate in channel.gates:
             for state in gate.states:

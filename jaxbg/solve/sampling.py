@@ -9,8 +9,8 @@ from jaxbg.solve.program import AnyArray, namespace
 from jaxbg.solve.stiff import cubic, cubic_slope
 from jaxbg.solve.window import DRIVE, DURATION, Tape
 
-# A time this close to a segment's start, relative to the window, differs from it by the rounding of a sum.
-_ROUNDING = 1e-12
+# A time this close to a segment's start, relative to its size, differs from it by the rounding of a sum.
+_ROUNDING = 1e-13
 
 
 def sample(tape: Tape, segments: AnyArray, times: AnyArray) -> AnyArray:
@@ -23,7 +23,7 @@ def sample(tape: Tape, segments: AnyArray, times: AnyArray) -> AnyArray:
     numbers = xp.arange(len(widths))
     is_real = (numbers < tape.count) & (widths > 0)
     last_real = xp.max(xp.where(is_real, numbers, 0))
-    wanted = times + _ROUNDING * xp.sum(durations)
+    wanted = times * (1 + _ROUNDING)
     ordered = xp.where(numbers <= last_real, starts, np.inf)
     if xp is not np:
         ordered, wanted = jax.lax.stop_gradient((ordered, wanted))
