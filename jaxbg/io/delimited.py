@@ -138,6 +138,11 @@ def _numbers(row: Row) -> int:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in row.cells)
 
 
+def _is_data(row: Row) -> bool:
+    """Badly written numbers count too, or their rows would be skipped as titles and not refused."""
+    return bool(_numbers(row)) or all(re.match(r"\W*\d", cell) for cell in row.cells)
+
+
 def _is_error(row: Row) -> bool:
     """Whether a row that starts with # holds a spreadsheet's error, such as #DIV/0!, and so is no comment."""
     return bool(re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,})", row.cells[0]))
@@ -166,7 +171,7 @@ def _header_position(rows: list[Row], is_known: Callable[[str], bool]) -> int | 
     if not worded:
         return None
     above_numbers = [
-        position for position in worded if position + 1 < len(rows) and _numbers(rows[position + 1])
+        position for position in worded if position + 1 < len(rows) and _is_data(rows[position + 1])
     ]
     if not above_numbers:
         return worded[0]

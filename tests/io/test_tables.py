@@ -89,6 +89,11 @@ def test_bad_tables_are_refused_with_file_row_and_cause(read, content, message):
         read(content).column("Ke", "mM")
 
 
+def test_badly_written_rows_are_not_skipped_as_titles(read):
+    with pytest.raises(InputError, match="row 2: V is '80-'"):
+        read("V,I\n80-,2-\n40-,1-\n0,1\n40,2\n", None).column("V")
+
+
 def test_the_decimal_mark_can_be_stated(read):
     assert read("Ke\tCai\n1,250\t2\n", decimal=",").column("Ke").tolist() == [1.25]
 
