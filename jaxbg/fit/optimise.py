@@ -19,7 +19,9 @@ from jaxbg.fit.result import Fit
 from jaxbg.fit.uncertainty import uncertainty
 
 _ADAM = optax.adam(0.03, b1=0.5, b2=0.9)
-_AGREEMENT = 1e-4  # Starts agree if their losses are this near, relatively.
+# Starts agree if their losses are this near, relatively, or else their coordinates: an adaptive solver leaves
+# noise in the loss.
+_SAME_LOSS, _SAME_POINT = 1e-4, 1e-3
 _FAILURES = {
     Status.STALLED: "no step lowers the loss although its gradient is not zero. The prediction may be noisy "
     "or discontinuous, or not finite nearby: tighten the simulation's tolerances or the bounds.",
@@ -142,6 +144,7 @@ def _conclude(
     values = np.clip(values, *np.array([(p.lower, p.upper) for p in problem.parameters]).T)
     errors, correlations, unidentified = uncertainty(names, box, values, best.at, observations)
     _, predictions = linearise(objective, np.tile(best.point, (lanes, 1)))
+    beside = np.array([np.abs(end.point - best.point).max() <= _SAME_POINT for end in ends])
     converged = best.status == Status.CONVERGED
     at_bounds = (best.point <= box.lower) | (best.point >= box.upper)
     return Fit(
@@ -154,7 +157,9 @@ def _conclude(
         message="Converged." if converged else f"Did not converge: {_FAILURES[best.status]}",
         seed=int(seed),
         losses=losses,
-        agreed=int(np.sum(losses <= best.at.loss * (1 + _AGREEMENT) + exact)),
+        agreed=int(
+            np.sum((losses <= best.at.loss * (1 + _SAME_LOSS) + exact) | (np.isfinite(losses) & beside))
+        ),
         evaluations=sum(end.steps for end in ends),
         standard_errors=dict(zip(names, errors.tolist(), strict=True)),
         correlations=correlations,

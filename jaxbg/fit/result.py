@@ -35,7 +35,7 @@ class Fit:
     message: str
     seed: int
     losses: np.ndarray  # where each start ended; infinite where the prediction was not finite
-    agreed: int  # the starts that ended within 0.01% of the best loss
+    agreed: int  # the starts that ended at the best loss or at the best point
     evaluations: int  # of the Jacobian, over all starts
     standard_errors: Mapping[
         str, float

@@ -39,7 +39,7 @@ def test_bad_input(cli, tmp_path):
     for arguments, message in (
         (("--ncx-data", tmp_path / "nowhere"), "is not a folder"),
         (("--ncx-data", tmp_path), "Kimura_Nae.csv"),
-        (("--seed", -1), "-1"),
+        (("--seed", -1), "--seed"),
     ):
         result = cli("fit", "luo-rudy", *arguments)
         assert result.status == 2 and message in result.err
