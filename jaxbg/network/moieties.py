@@ -127,7 +127,7 @@ def laws_of(structure: Structure) -> Laws:
 
 
 def ion_pairs(structure: Structure) -> dict[tuple[str, str], str]:
-    """The species that are one ion inside and outside, with its name: those of pores, and such as Ki and Ke."""
+    """Each ion's species inside and outside, with its name: those of pores, and pairs such as Ki and Ke."""
     free = dict.fromkeys(species.name for species in structure.species if species.owner is None)
     pairs = {}
     for pore in (reaction for reaction in structure.reactions if reaction.pore and reaction.change):

@@ -58,8 +58,8 @@ def _holders(laws: Sequence[Row]) -> dict[str, set[int]]:
 def _exchange_pivots(basis: list[Row]) -> None:
     """Count in the simplest species.
 
-    Each law counts one building block. A species that is one block less some others is simpler than that block,
-    and takes its place: with free = bound - Ca, the free buffer replaces the bound one.
+    Each law counts one building block. A species that is one block less some others is simpler than that
+    block, and takes its place: with free = bound - Ca, the free buffer replaces the bound one.
     """
     holders = _holders(basis)
     for _ in range(_MOST_SWEEPS):
@@ -98,7 +98,7 @@ def _overlapping(basis: Sequence[Row]) -> Iterable[list[int]]:
 
 
 def _make_nonnegative(basis: list[Row], group: list[int], reactions: Sequence[Row]) -> None:
-    """Replace each law of mixed signs by the lightest non-negative law that has a share of it, if there is one."""
+    """Replace each law of mixed signs by the lightest non-negative law that has a share of it, if any."""
     mixed = [column for column, index in enumerate(group) if min(basis[index].values()) < 0]
     if not mixed or len(group) == 1:
         return

@@ -84,7 +84,7 @@ class Drift(eqx.Module):
     def _remedy(self) -> str:
         own, carriers = self._model.structure.stimulus, self.carriers
         if not carriers:
-            return "No ion of the model can carry the stimulus. Add one that crosses the membrane, as its carrier."
+            return "No ion of the model can carry the stimulus. Add one that has a way across the membrane."
         for ion, *pair, valence in carriers:
             if (
                 not self._carried
@@ -126,6 +126,6 @@ def surely_conserves(structure: Structure, conservative: bool) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _transfer(structure: Structure, inside: str, outside: str) -> Program:
-    """The change in each moiety when 1 fmol goes from `outside` to `inside` and the membrane's charge stays."""
+    """The change in each moiety when 1 fmol goes from `outside` to `inside`, its charge left aside."""
     moved = {inside: ONE, outside: as_expr(-1.0)}
     return Program([value_symbols(structure)], [laws_of(structure).totals(moved, ZERO)])
