@@ -38,6 +38,7 @@ _PUBLIC = {
     "simulate.curves": ("iv_curve", "cycling_rate", "IVCurve"),
     "simulate.solution": ("Solution",),
     "simulate.biomarkers": ("Beats",),
+    "io.formats": ("load_model", "save_model"),
     "simulate.results": ("load_results",),
     "sweep.api": ("sweep",),
     "sweep.members": ("Members",),

@@ -1,13 +1,13 @@
 """A CellML 2.0 document that is built from variables and formulae, and that connects its own components."""
 
 import dataclasses
-import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from jaxbg.io.mathml import Identifiers
 
 _CELLML = "http://www.cellml.org/cellml/2.0#"
 _MATHML = "http://www.w3.org/1998/Math/MathML"
@@ -55,32 +55,9 @@ class Apply:
 Formula = Number | Variable | Apply
 
 
-class Identifiers:
-    """Turns names into identifiers of ASCII letters, digits and '_', no two the same."""
-
-    def __init__(self) -> None:
-        self._taken: set[str] = set()
-
-    def fresh(self, name: str) -> str:
-        plain = re.sub(r"[^A-Za-z0-9_]", "_", "".join(map(_spelled, name)))
-        identifier = plain = plain if plain[:1].isalpha() else f"n{plain}"
-        count = 1
-        while identifier in self._taken:
-            count += 1
-            identifier = f"{plain}_{count}"
-        self._taken.add(identifier)
-        return identifier
-
-
-def _spelled(character: str) -> str:
-    """A Greek letter by its name, and an accented one without its accent."""
-    words = unicodedata.name(character, "?").split()
-    return words[-1].lower() if words[0] == "GREEK" else unicodedata.normalize("NFKD", character)[0]
-
-
 class Document:
     def __init__(self, name: str) -> None:
-        self._name = Identifiers().fresh(name)
+        self._name = Identifiers().new(name)
         self._names = Identifiers()
         self._components: dict[str, list[Variable]] = defaultdict(list)
         self.time = self.add("environment", "time", "second", tag="time")
@@ -94,7 +71,7 @@ class Document:
         formula: Formula | None = None,
         tag: str | None = None,
     ) -> Variable:
-        variable = Variable(component, self._names.fresh(name), unit, value, formula, tag)
+        variable = Variable(component, self._names.new(name), unit, value, formula, tag)
         self._components[component].append(variable)
         return variable
 
@@ -106,7 +83,7 @@ class Document:
                 attributes = {"prefix": prefix, "units": unit, "exponent": str(exponent) * (exponent != 1)}
                 SubElement(units, "unit", {key: text for key, text in attributes.items() if text})
         identifiers = Identifiers()
-        names = {component: identifiers.fresh(component) for component in self._components}
+        names = {component: identifiers.new(component) for component in self._components}
         borrowed = {component: self._borrowed(component) for component in self._components}
         lent = {variable for variables in borrowed.values() for variable in variables}
         shared: dict[tuple[str, ...], list[Variable]] = defaultdict(list)

@@ -3,18 +3,16 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from jaxbg.errors import InputError
 from jaxbg.files import PathLike, write_text
 from jaxbg.io.cellml_document import Apply, Document, Formula, Number, Variable
+from jaxbg.io.exporting import kappas_for_amounts, on_both_sides, stored_stimulus
 from jaxbg.network.base import BaseModel, Stimulus
-from jaxbg.network.model import Model, value_symbols
+from jaxbg.network.model import Model
 from jaxbg.network.notation import Side
 from jaxbg.network.scheme import Step, scheme_of
 from jaxbg.simulate.pacing import Pacing
 from jaxbg.solve.expression import ZERO, Expr
-from jaxbg.solve.program import Program
 
 _OPERATORS = {"add": "plus", "subtract": "minus", "negative": "minus", "multiply": "times"}
 _SERIES_BELOW = 1e-3  # of |z u|, where three terms of the GHK factor's series leave out 1e-15
@@ -31,22 +29,7 @@ def write_cellml(model: BaseModel, path: PathLike, pacing: Pacing | None = None)
         raise InputError(f"{model.name} is not a bond graph, and only a bond graph can be written as CellML.")
     if not model.structure.has_membrane and set(model.species) == set(model.chemostats):
         raise InputError(f"Nothing in {model.name} changes, so it has no differential equation to write.")
-    write_text(path, _Export(model, _pulses(model, pacing)).document.text())
-
-
-def _pulses(model: Model, pacing: Pacing | None) -> Stimulus | None:
-    pacing = pacing or Pacing()
-    asked = any(setting is not None for setting in (pacing.period, pacing.amplitude, pacing.duration))
-    if not asked and model.structure.stimulus is None:
-        return None
-    if not model.structure.has_membrane:
-        raise InputError(f"{model.name} has no membrane to pace. Leave the pacing out, or add a Membrane.")
-    pacing.schedule(model)  # which refuses a pulse that is longer than the period
-    pulses = pacing.resolved(model)
-    if len(np.unique(pulses.period)) > 1:
-        raise InputError("A CellML file holds one period. Give a single period in place of the list.")
-    carrier = pulses.carrier if pacing.stimulus == "conservative" else None
-    return pulses._replace(period=float(np.ravel(pulses.period)[0]), carrier=carrier)
+    write_text(path, _Export(model, stored_stimulus(model, pacing)).document.text())
 
 
 def _times(*factors: Formula) -> Formula:
@@ -73,7 +56,7 @@ class _Export:
         if model.structure.has_membrane:
             self.add_membrane()
         amounts = self.add_species()
-        for step, kappa in zip(self.scheme.steps, self.kappas(), strict=True):
+        for step, kappa in zip(self.scheme.steps, kappas_for_amounts(model), strict=True):
             self.add_reaction(step, kappa)
         if model.structure.has_membrane:
             self.add_currents(pulses)
@@ -94,27 +77,17 @@ class _Export:
     def add_species(self) -> dict[str, Variable]:
         add, amounts = self.document.add, {}
         pools = self.scheme.pools.values()
+        in_millimolar = {quantity.name for quantity in self.model.quantities if quantity.unit == "mM"}
         for pool, start, constant in zip(pools, self.model.amounts, self.model.K, strict=True):
             home, name = pool.owner or _SPECIES, pool.name
             amounts[name] = amount = add(home, f"x_{name}", "fmol", start)
-            if pool.owner is None or pool.volume != 1:
+            if name in in_millimolar:
                 volume = add(home, f"volume_{name}", "pL", pool.volume)
                 tag = "cytosolic_calcium_concentration" if name == self.model.structure.calcium else None
                 add(home, name, "mM", formula=Apply("divide", amount, volume), tag=tag)
             activity = _times(add(home, f"K_{name}", "per_fmol", constant), amount)
             self.activities[name] = add(home, f"activity_{name}", "dimensionless", formula=activity)
         return amounts
-
-    def kappas(self) -> np.ndarray:
-        """An owner's multiplier is in its states' amounts. A law with no state as a factor needs it here."""
-
-        def effective(step: Step) -> Expr:
-            factors = {"linear": _shared(step), "source": ()}.get(step.law, step.forward)
-            has_state = any(self.scheme.pools[name].owner for name, _ in factors)
-            return step.kappa if has_state else step.kappa * self.scheme.multipliers[step.owner]
-
-        program = Program([value_symbols(self.model.structure)], [list(map(effective, self.scheme.steps))])
-        return program(self.model.values)[0]
 
     def add_reaction(self, step: Step, kappa: float) -> None:
         is_loose = step.owner is None and step.component == step.name
@@ -147,7 +120,7 @@ class _Export:
         if step.law == "linear":
             terms = [(-float(count), _logarithm(self.activities[name])) for name, count in step.change]
             affinity = _sum([*terms, *((1.0, term) for term in electrical)], "dimensionless")
-            return [*self.powers(_shared(step)), affinity]
+            return [*self.powers(on_both_sides(step)), affinity]
         net = Apply("minus", one_way(step.forward, step.zf), one_way(step.reverse, step.zr))
         if step.law != "ghk" or not electrical:
             return [net]
@@ -203,11 +176,6 @@ class _Export:
             for name, sign in zip(pulses.carrier, (-1.0, 1.0), strict=True):
                 self.changes[name].append((sign, flux))
         return current
-
-
-def _shared(step: Step) -> Side:
-    reverse = dict(step.reverse)
-    return tuple((name, min(count, reverse[name])) for name, count in step.forward if name in reverse)
 
 
 def _logarithm(activity: Variable) -> Formula:

@@ -1,6 +1,7 @@
 """Expressions as content MathML."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -19,7 +20,7 @@ class Identifiers:
         self._taken = set(reserved)
 
     def new(self, name: str) -> str:
-        stem = re.sub(r"\W", "_", name, flags=re.ASCII)
+        stem = re.sub(r"\W", "_", "".join(map(_spelled, name)), flags=re.ASCII)
         identifier = stem = stem if stem[:1].isalpha() else f"x{stem}"
         copies = 1
         while identifier in self._taken:
@@ -29,6 +30,12 @@ class Identifiers:
         return identifier
 
 
+def _spelled(character: str) -> str:
+    """A Greek letter by its name, and an accented one without its accent."""
+    words = unicodedata.name(character, "?").split()
+    return words[-1].lower() if words[0] == "GREEK" else unicodedata.normalize("NFKD", character)[0]
+
+
 def shared_parts(roots: Sequence[Expr]) -> list[Expr]:
     """The numeric expressions that are used more than once, each after its own parts. They deserve names."""
     nodes = list(walk(roots))
@@ -36,11 +43,11 @@ def shared_parts(roots: Sequence[Expr]) -> list[Expr]:
     return [node for node in nodes if uses[node] > 1 and node.arguments and node.operation not in COMPARISONS]
 
 
-def mathml(expression: Expr, identifiers: Mapping[Expr, str], define: bool = False) -> str:
-    """A `math` element, in which whatever has an identifier is written as that. With `define`, all but the top."""
+def mathml(expression: Expr, identifiers: Mapping[Expr, str]) -> str:
+    """A `math` element, in which whatever has an identifier is written as that."""
 
     def number(node: Expr) -> str:
-        if node in identifiers and not (define and node is expression):
+        if node in identifiers:
             return f"<ci>{identifiers[node]}</ci>"
         if node.operation == "constant":
             mantissa, _, exponent = repr(node.payload).partition("e")

@@ -72,7 +72,7 @@ class Document:
         return libsbml.readMathMLFromString(text)
 
     def define(self, name: str, expression: Expr, unit: str | None = None) -> Expr:
-        """A variable that always equals the expression. From here on, the expression is written as its name."""
+        """A variable that always equals the expression. From here on, that is written as its name."""
         variable = self.parameter(name, None, unit, constant=False)
         self._rule(self.model.createAssignmentRule(), variable, expression)
         self.named.setdefault(expression, self.named[variable])

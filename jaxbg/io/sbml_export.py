@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from jaxbg.errors import InputError
 from jaxbg.files import PathLike, write_text
+from jaxbg.io.exporting import kappas_for_amounts, on_both_sides, stored_stimulus
 from jaxbg.io.mathml import shared_parts
+from jaxbg.io.model_file import model_text
+from jaxbg.io.sbml_annotation import annotated
 from jaxbg.io.sbml_document import Document
-from jaxbg.network.base import BaseModel, Stimulus
+from jaxbg.network.base import BaseModel
 from jaxbg.network.model import Model
 from jaxbg.network.notation import Side
 from jaxbg.network.scheme import Step, scheme_of
@@ -17,39 +19,31 @@ from jaxbg.solve.expression import ONE, ZERO, Expr, bernoulli, exp, log, product
 
 
 def write_sbml(model: BaseModel, path: PathLike, pacing: Pacing | None = None) -> None:
-    """With `pacing`, its stimulus repeats without end. Without, the parameter `stimulus` stays at 0."""
-    write_text(
-        path, (network_document if isinstance(model, Model) else equations_document)(model, pacing).text()
-    )
-
-
-def _pulse(model: BaseModel, pacing: Pacing | None) -> tuple[Stimulus | None, float]:
-    """The stimulus, and whether its ion carries it."""
-    if pacing is None:
-        return None, 1.0
-    if np.ndim(pacing.period):
-        raise InputError("An exported stimulus has one period. Give a number, not a list.")
-    return pacing.resolved(model), pacing.schedule(model).carried
+    """The stimulus is the model's own, under the settings of `pacing`, and repeats without end."""
+    if isinstance(model, Model):
+        stored = model_text(model, stored_stimulus(model, pacing))
+        write_text(path, annotated(network_document(model, pacing).text(), stored))
+    else:
+        write_text(path, equations_document(model, pacing).text())
 
 
 def network_document(model: BaseModel, pacing: Pacing | None) -> Document:
     """Every species and reaction, with kinetic constants in mM and s, and the voltage by a rate rule."""
     assert isinstance(model, Model)
     writer = _NetworkWriter(model)
-    numbers = zip(model.kappa, model.kf, model.kr, model.zf, model.zr, strict=True)
+    numbers = zip(kappas_for_amounts(model), model.kf, model.kr, model.zf, model.zr, strict=True)
     charging = [writer.add_step(step, *row) for step, row in zip(writer.scheme.steps, numbers, strict=True)]
     if model.structure.has_membrane:
         document = writer.document
         per_fmol = document.parameter(
             "F_over_Cm", 1e3 * model.constants.faraday / model["Cm"], document.unit(mV=1, fmol=-1)
         )
-        pulse, carried = _pulse(model, pacing)
+        pulse = stored_stimulus(model, pacing)
         injected = document.parameter("mV_per_V", 1e3, document.unit(mV=1, V=-1)) * document.stimulus(pulse)
         document.set_rate(writer.voltage, per_fmol * total(charging) + injected)
-        own = model.structure.stimulus
-        if carried and own and own.carrier:
-            change = ((own.carrier[0], 1), (own.carrier[1], -1))
-            writer.add_reaction("stimulus_carrier", change, (), injected / per_fmol / own.valence)  # type: ignore[arg-type]
+        if pulse and pulse.carrier:
+            change = ((pulse.carrier[0], 1), (pulse.carrier[1], -1))
+            writer.add_reaction("stimulus_carrier", change, (), injected / per_fmol / pulse.valence)  # type: ignore[arg-type]
     return writer.document
 
 
@@ -95,7 +89,7 @@ class _NetworkWriter:
             document.parameter(f"{label}_{step.name}", z, document.unit()) if z else ZERO
             for label, z in (("zf", zf), ("zr", zr))
         )
-        shared = tuple((name, min(count, dict(step.reverse).get(name, 0))) for name, count in step.forward)
+        shared = on_both_sides(step)
         if step.law == "source":
             rate = self.mass_action(f"kappa_{step.name}", kappa, ())
         elif step.law == "linear":
@@ -123,7 +117,7 @@ class _NetworkWriter:
         )
 
     def add_reaction(self, name: str, change: Side, shared: Side, rate: Expr) -> Expr:
-        if not change and not any(count for _, count in shared):
+        if not change and not shared:
             return self.document.define(name, rate, self.document.unit(fmol=1, s=-1))
         reaction = self.document.model.createReaction()
         flux = self.document.declare(reaction, name)
@@ -133,8 +127,8 @@ class _NetworkWriter:
             reference.setSpecies(self.document.named[self.concentrations[species]])
             reference.setStoichiometry(float(abs(count)))
             reference.setConstant(True)
-        for species, count in shared:
-            if count and species not in dict(change):
+        for species, _ in shared:
+            if species not in dict(change):
                 reaction.createModifier().setSpecies(self.document.named[self.concentrations[species]])
         reaction.createKineticLaw().setMath(self.document.math(rate))
         return flux
@@ -144,7 +138,8 @@ def equations_document(model: BaseModel, pacing: Pacing | None, scales: np.ndarr
     """The equations that jaxbg integrates, as rate rules. With `scales`, each state is divided by its own."""
     document, equations = Document(model.name), reduced(model.structure)
     states = equations.equations.states
-    pulse, carried = _pulse(model, pacing)
+    pulse = stored_stimulus(model, pacing)
+    carried = float(pacing is None or pacing.stimulus == "conservative")
     y, constants, _ = equations.start(model.values, carried)
     scales = np.ones(len(y)) if scales is None else scales
     variables = [
