@@ -4,35 +4,33 @@ from collections import defaultdict
 
 from jaxbg.network.scheme import Scheme
 from jaxbg.network.structure import Structure
-from jaxbg.solve.expression import ZERO, Expr, less, minimum, total, where
+from jaxbg.solve.expression import ONE, ZERO, Expr, less, minimum, total, where
 
-import os
-
-VOLTAGE_FLOOR = float(os.environ.get("VF", 25.0))  # mV, about RT/F
-_OF_OWNER = float(os.environ.get("OF", 1.0))  # of the total of a gate, a channel or a transporter
+# A long plateau magnifies an error in the voltage, so it is held tightly even near 0 mV.
+VOLTAGE_FLOOR = 5.0  # mV
+# A gate's error that matters shows in a free voltage, which then sets the step. Under a clamp it does not.
+_OF_GATE, _OF_CLAMPED_GATE = 10.0, 0.1
 _OF_START = 1e-2  # of a free species' initial concentration
 _SMALLEST = 1e-30
 
 
-def error_floors(structure: Structure, scheme: Scheme) -> dict[str, Expr]:
+def error_floors(structure: Structure, scheme: Scheme, clamped: bool) -> dict[str, Expr]:
     members: dict[str | None, list[Expr]] = defaultdict(list)
     for pool in scheme.pools.values():
         members[pool.owner].append(pool.level)
-    totals = {owner: total(levels) for owner, levels in members.items()}
+    by_owner: dict[str | None, Expr] = {name: total(members[name]) for name in structure.transporters}
     # A species that starts empty gives no scale of its own, so it takes that of the scarcest that does.
-    scarcest = [where(less(ZERO, level), level, 1.0) for level in members[None]] or [ZERO]
-    while len(scarcest) > 1:
-        scarcest = (
-            [minimum(scarcest[i], scarcest[i - 1]) for i in range(0, len(scarcest), 2)]
-            if len(scarcest) > 2
-            else [minimum(*scarcest)]
-        )
-    return {
-        pool.name: _SMALLEST
-        + (
-            _OF_OWNER * totals[pool.owner]
-            if pool.owner
-            else _OF_START * where(less(ZERO, pool.level), pool.level, scarcest[0])
-        )
-        for pool in scheme.pools.values()
-    }
+    scarcest = _least([where(less(ZERO, level), level, ONE) for level in members[None]])
+
+    def floor(owner: str | None, level: Expr) -> Expr:
+        if owner is None:
+            return _OF_START * where(less(ZERO, level), level, scarcest)
+        return by_owner.get(owner, ONE * (_OF_CLAMPED_GATE if clamped else _OF_GATE))
+
+    return {name: floor(pool.owner, pool.level) + _SMALLEST for name, pool in scheme.pools.items()}
+
+
+def _least(levels: list[Expr]) -> Expr:
+    if len(levels) < 2:
+        return levels[0] if levels else ONE
+    return minimum(_least(levels[::2]), _least(levels[1::2]))

@@ -15,7 +15,7 @@ from jaxbg.reduce.outputs import network_outputs
 from jaxbg.solve.expression import ONE, ZERO, Expr, as_expr, symbol, symbols, total
 
 
-def network_equations(structure: Structure, lump: bool, algebraic: bool) -> Equations:
+def network_equations(structure: Structure, lump: bool, algebraic: bool, clamped: bool = False) -> Equations:
     """With `algebraic`, the voltage in the rate laws comes from the conservation of charge."""
     scheme = scheme_of(structure, lump)
     dynamic = [pool.name for pool in scheme.pools.values() if not pool.chemostat]
@@ -52,7 +52,7 @@ def network_equations(structure: Structure, lump: bool, algebraic: bool) -> Equa
         )
 
     rates, voltage_rate = _rates(structure, scheme, levels, voltage)
-    floors = error_floors(structure, scheme)
+    floors = error_floors(structure, scheme, clamped)
     states = [State(name, levels[name], scheme.pools[name].level, rates[name], floors[name]) for name in kept]
     if structure.has_membrane:
         states.append(State("V", voltage_state, symbol("V"), voltage_rate, as_expr(VOLTAGE_FLOOR)))

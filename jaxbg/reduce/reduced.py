@@ -86,7 +86,7 @@ def reduced(structure: Any, form: Form = Form()) -> Reduced:  # noqa: B008
             "The algebraic voltage needs a bond graph whose voltage is free. Use the differential form."
         )
     equations = (
-        network_equations(structure, form.lump, algebraic)
+        network_equations(structure, form.lump, algebraic, form.clamped)
         if isinstance(structure, Structure)
         else structure.equations
     )

@@ -38,7 +38,7 @@ def chosen_solver(solver: Any, rtol: Any) -> tuple[diffrax.AbstractSolver, AnyAr
 def step_limit(max_steps: int | None, rtol: AnyArray, segments: int) -> int:
     """The most steps in one window. Room for them is compiled in, so the default takes few values."""
     if max_steps is None:
-        by_tolerance = 4096 if is_traced(rtol) or rtol >= 1e-6 else 32768
+        by_tolerance = 4096 if is_traced(rtol) or rtol >= 1e-8 else 32768
         return max(by_tolerance, 1 << (4 * segments - 1).bit_length())
     if not isinstance(max_steps, int) or not 1 <= max_steps <= 2**24:
         raise InputError(f"max_steps is {max_steps}, but must be a whole number from 1 to {2**24:,}.")

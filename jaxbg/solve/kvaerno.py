@@ -14,12 +14,9 @@ from jax import lax
 
 from jaxbg.solve.stiff import Array, Step, Stiff, StiffSolver, combine, row
 
-import os
-
-_MOST_ITERATIONS = int(os.environ.get("MI", 7))
-_CONVERGED = float(os.environ.get("CV", 0.1))  # of the tolerance
+_MOST_ITERATIONS = 7
+_CONVERGED = 0.1  # of the tolerance
 _DIVERGING = 0.9  # the ratio of successive corrections
-_MID = float(os.environ.get("MID", 0.5))
 
 
 class _Iteration(NamedTuple):
@@ -68,7 +65,7 @@ class _Kvaerno(StiffSolver):
         lower = np.array([np.pad(a, (0, count - 1 - len(a))) for a in (np.zeros(1), *self.tableau.a_lower)])
         shift = 1 / (gamma * h)
         # The Jacobian halfway along the step is at most half as far from any stage's.
-        factors = problem.factor(y + (_MID * h) * memory, shift)
+        factors = problem.factor(y + (0.5 * h) * memory, shift)
         rate = problem.rate(y)
         # The rate's stiff parts are the last step's error times 1e9 or more. Filtered, it can be extrapolated.
         rise = h * (memory + shift * problem.solve(factors, rate - memory))
@@ -99,7 +96,7 @@ class Kvaerno3(_Kvaerno):
     """Third order, in four stages."""
 
     tableau: ClassVar = diffrax.Kvaerno3.tableau
-    default_rtol: ClassVar[float] = 1e-4
+    default_rtol: ClassVar[float] = 3e-6
     estimate_order: ClassVar[int] = 3
 
 
@@ -107,7 +104,7 @@ class Kvaerno4(_Kvaerno):
     """Fourth order, in five stages."""
 
     tableau: ClassVar = diffrax.Kvaerno4.tableau
-    default_rtol: ClassVar[float] = 1e-4
+    default_rtol: ClassVar[float] = 1e-6
     estimate_order: ClassVar[int] = 4
 
 
@@ -115,5 +112,5 @@ class Kvaerno5(_Kvaerno):
     """Fifth order, in seven stages."""
 
     tableau: ClassVar = diffrax.Kvaerno5.tableau
-    default_rtol: ClassVar[float] = 1e-4
+    default_rtol: ClassVar[float] = 1e-6
     estimate_order: ClassVar[int] = 5

@@ -66,7 +66,7 @@ def stages(problem: Stiff, y: Array, h: Array) -> tuple[Any, Array]:
 class Rodas4(StiffSolver):
     """Fourth order, L-stable and stiffly accurate, with no Newton iteration. The fastest choice."""
 
-    default_rtol: ClassVar[float] = 1e-4
+    default_rtol: ClassVar[float] = 1e-5
     estimate_order: ClassVar[int] = 4
 
     def order(self, terms: Any) -> int:

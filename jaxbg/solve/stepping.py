@@ -23,15 +23,12 @@ from jaxbg.solve.window import (
     watched,
 )
 
-import os
-
-_SAFETY = float(os.environ.get("SF", 0.9))
-_MOST_GROWTH, _MOST_SHRINKAGE = float(os.environ.get("MG", 6.0)), 0.2
+_SAFETY = 0.9
+_MOST_GROWTH, _MOST_SHRINKAGE = 6.0, 0.2
 _AFTER_FAILURE = 0.3  # of a step whose Newton iteration failed, or that overflowed
 _FIRST_STEP = 0.125  # of the window's first segment
 _STRETCH = 1.1  # a step may grow by this much to reach its segment's end
 _MOST_REJECTIONS = 80  # in a row
-_PRED = float(os.environ.get("PRED", 1))
 
 
 class _Loop(NamedTuple):
@@ -148,9 +145,7 @@ def _growth(error: Array, h: Array, loop: _Loop, order: int) -> Array:
     error = jnp.maximum(error, 1e-10)
     classic = _SAFETY * _root(1 / error, order)
     predictive = _SAFETY * (h / loop.last_h) * _root(loop.last_error / error**2, order)
-    growth = jnp.where(
-        (error <= 1) & (loop.last_h > 0) & (_PRED > 0), jnp.minimum(classic, predictive), classic
-    )
+    growth = jnp.where((error <= 1) & (loop.last_h > 0), jnp.minimum(classic, predictive), classic)
     most = jnp.where(loop.rejections > 0, 1.0, _MOST_GROWTH)
     return jnp.where(jnp.isfinite(error), jnp.clip(growth, _MOST_SHRINKAGE, most), _AFTER_FAILURE)
 
