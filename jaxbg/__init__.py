@@ -40,6 +40,8 @@ _PUBLIC = {
     "simulate.biomarkers": ("Beats",),
     "io.formats": ("load_model", "save_model"),
     "simulate.results": ("load_results",),
+    "analysis.steady": ("steady_state", "NoSteadyState"),
+    "analysis.steady_result": ("SteadyState",),
     "sweep.api": ("sweep",),
     "sweep.members": ("Members",),
     "sweep.results": ("load_sweep",),

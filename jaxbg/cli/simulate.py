@@ -11,7 +11,9 @@ from jaxbg.errors import InputError
 from jaxbg.files import write_csv
 from jaxbg.simulate.api import simulate
 from jaxbg.simulate.biomarkers import STANDARD_KEYS, Beats
-from jaxbg.simulate.protocol import Unpaced
+from jaxbg.simulate.changes import Change
+from jaxbg.simulate.clamps import CurrentClamp, VoltageClamp
+from jaxbg.simulate.protocol import Protocol, Unpaced
 from jaxbg.simulate.solution import Solution
 
 _DEFAULT_BEATS = 10
@@ -25,28 +27,45 @@ def command(
         int | None, typer.Option(help=f"How many beats to pace. Default: {_DEFAULT_BEATS}.")
     ] = None,
     duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="Run this long, unpaced.")] = None,
+    clamp: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SECONDS:MV[:MV]", help="A step of a voltage clamp, or a ramp. Repeatable."),
+    ] = None,
+    inject: Annotated[
+        list[str] | None, typer.Option(metavar="SECONDS:A/F", help="A step of a current clamp. Repeatable.")
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SECONDS:NAME=VALUE", help="A timed change: 5:Ke=8, or 5:scale:K=0.5. Repeatable."
+        ),
+    ] = None,
     traces: Annotated[
         str | None, typer.Option(help="Beats whose traces --out keeps: last, all, or 1,2,10.")
     ] = None,
     out: OutFolder = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Pace a model and report each beat, or run it unpaced."""
-    if beats is not None and duration is not None:
-        raise InputError("Give --beats to pace the model or --duration to run it unpaced, not both.")
-    protocol = (
-        setup.pacing(_DEFAULT_BEATS if beats is None else beats) if duration is None else Unpaced(duration)
-    )
+    """Pace a model and report each beat, clamp it, or run it unpaced."""
+    protocol = _protocol(setup, beats, duration, clamp, inject)
+    changes = [_change(text) for text in at or ()]
     kept = _kept(traces)
     with progress("Simulating") as report:
-        run = simulate(setup.model, protocol, traces=kept if out else None, progress=report, **setup.solving)
+        run = simulate(
+            setup.model,
+            protocol,
+            changes=changes,
+            traces=kept if out else None,
+            progress=report,
+            **setup.solving,
+        )
     if out:
         _write(run, out)
     if run.paced is None and as_json:
         print_json({"final": run.final, "units": {name: run.unit(name) for name in run.final}})
     elif run.paced is None:
         rows = [(name, value, run.unit(name)) for name, value in run.final.items()]
-        print_table(f"{run.model.name} after {duration:g} s", ["name", "value", "unit"], rows)
+        print_table(f"{run.model.name} after {run.last_time:g} s", ["name", "value", "unit"], rows)
     elif as_json:
         print_json({"beats": run.beats.records(), "apd90_baseline": run.beats.baseline})
     else:
@@ -75,6 +94,42 @@ def print_beats(title: str, beats: Beats) -> None:
             print(
                 f"No APD90 in {len(numbers)} of {len(records)} beats, first in beat {numbers[0]}: {reason}."
             )
+
+
+def _protocol(
+    setup: Setup, beats: int | None, duration: float | None, clamp: list[str] | None, inject: list[str] | None
+) -> Protocol:
+    options = {"--beats": beats, "--duration": duration, "--clamp": clamp or None, "--inject": inject or None}
+    given = [flag for flag, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(
+            "Give --beats to pace the model, --duration to run it unpaced, or --clamp or --inject to clamp "
+            f"it, not both {given[0]} and {given[1]}."
+        )
+    if clamp:
+        return VoltageClamp(
+            [_step("--clamp", text, (2, 3), "0.5:-80, or 0.2:-120:40 for a ramp") for text in clamp]
+        )
+    if inject:
+        steps = [_step("--inject", text, (2,), "0.002:30") for text in inject]
+        return CurrentClamp(steps, stimulus=setup.pulse["stimulus"])
+    return setup.pacing(_DEFAULT_BEATS if beats is None else beats) if duration is None else Unpaced(duration)
+
+
+def _step(flag: str, text: str, widths: tuple[int, ...], example: str) -> list[str]:
+    if len(numbers := text.split(":")) not in widths:
+        raise InputError(f"Cannot read {flag} {text!r}. Give the seconds and the level, such as {example}.")
+    return numbers
+
+
+def _change(text: str) -> Change:
+    time, _, assignment = text.partition(":")
+    name, _, value = (part.strip() for part in assignment.partition("="))
+    if not (name and value):
+        raise InputError(
+            f"Cannot read --at {text!r}. Write it as SECONDS:NAME=VALUE, such as 5:Ke=8 or 5:scale:K=0.5."
+        )
+    return Change(time, {name: value})
 
 
 def _kept(text: str | None) -> str | list[int]:

@@ -136,14 +136,24 @@ class StagedRun:
             inside = xp.where(late < starts, 0.0, _snapped(cut - starts, self.tolerance))
             return xp.where(late >= self.ends[windows], durations, inside)
 
-        skipped, reached = (before(xp.asarray(self.cuts)[stage + side]) for side in (0, 1))
-        segments = xp.stack([reached - skipped, drives, levels + drives * skipped], axis=-1)
+        begin, end = (xp.asarray(self.cuts)[stage + side] for side in (0, 1))
+        skipped, reached = before(begin), before(end)
+        levels = levels + drives * skipped
+        if self.protocol.clamps_voltage:
+            # A segment outside the stage still takes a step, which should not be at a voltage far off.
+            is_inside = (self.ends > begin + self.tolerance) & (self.starts <= end + self.tolerance)
+            inside = xp.argmax(is_inside), is_inside.size - 1 - xp.argmax(is_inside[0, ::-1])
+            is_early = np.arange(is_inside.size) < inside[0]
+            final = (levels + drives * (reached - skipped))[0, inside[1]]
+            levels = xp.where(is_inside, levels, xp.where(is_early, levels[0, inside[0]], final))
+        segments = xp.stack([reached - skipped, drives, levels], axis=-1)
         segments = xp.where(is_ok, segments, 0.0)
 
         rows = self.sampled[slots] - windows.start
         offsets = skipped[rows].sum(axis=1)[:, None]
         is_wanted = (self.of_sample[slots] == stage) & (self.times[slots] >= 0)
-        times = xp.where(is_wanted, _snapped(self.times[slots] - offsets, self.tolerance), -1.0)
+        # Rounding in the subtraction must not take a time from a jump's instant to just before it.
+        times = xp.where(is_wanted, _snapped(self.times[slots] - offsets * (1 - 1e-14), 0.0), -1.0)
         probes = self.protocol.default_times(segments[rows]) if len(self.probed) else times[:, :0]
         is_probed = xp.asarray(self.opening != self.closing)[self.sampled[slots], None]
         times = xp.concatenate([times, xp.where(is_probed, probes, -1.0)], axis=1)
