@@ -7,12 +7,14 @@ import numpy as np
 from jaxbg.analysis.audit_laws import (
     Conserved,
     conserved_quantities,
+    integral,
     starts_at_zero,
     state_reported_as,
     with_laws,
 )
 from jaxbg.analysis.audit_result import Audit, Carrier, Law, Member, NearLaw
-from jaxbg.analysis.audit_search import Sampler, Search, box_around, search
+from jaxbg.analysis.audit_sampling import Sampler, box_around
+from jaxbg.analysis.audit_search import Candidate, Search, search
 from jaxbg.errors import InputError
 from jaxbg.network.base import BaseModel, Stimulus
 from jaxbg.reduce.equations import DRIVE, EquationModel
@@ -30,6 +32,7 @@ MAX_STATES = 1000  # the search works with dense matrices
 _UNPACED = 1.0  # s, of the run that stands for a beat where there is no stimulus
 _RTOL = 1e-6
 _CONFIRMED = 1e-3  # of the largest swing of a law's terms in the beat
+_REFUTED = 0.03  # likewise
 _ROUNDING = 1e-10  # of the sizes of terms that cancel
 
 
@@ -73,8 +76,11 @@ def audit(
     laws = [_law(sampler, found, beat, law) for law in conserved_quantities(sampler, found)]
     names = [state.name for state in sampler.equations.states]
     undecided = [
-        NearLaw(tuple(names[index] for index in states), f"its singular value, {value:.1e}, is close to zero")
-        for value, states in found.near_laws
+        NearLaw(
+            tuple(names[index] for index in near.states), f"its singular value is {near.singular_value:.1e}"
+        )
+        for near in found.candidates
+        if not _changes(sampler, beat, near)
     ]
     undecided += [
         NearLaw(law.states, f"it holds at the sampled states, but is off by {law.error:.1e} along the beat")
@@ -108,6 +114,16 @@ def _run(sampler: Sampler, pacing: Pacing, solver: Any, rtol: float) -> _Beat:
         failure = f"at t = {run.last_time:.6g} s {STATUSES[int(run.status)]}"
         return _Beat(np.zeros(1), sampler.initial[None], failure, pulse, carried)
     return _Beat(run.t, run.evaluate(tuple(sampler.symbols), settled=False), None, pulse, carried)
+
+
+def _changes(sampler: Sampler, beat: _Beat, near: Candidate) -> bool:
+    """Whether the beat shows it to be no law. The two sides of a fast equilibrium look like one at random states."""
+    after_pulse = beat.states[beat.delivered == beat.delivered[-1]]
+    parts = sampler([weight * integral(sampler, term) for term, weight in near.weights.items()], after_pulse)
+    moved = parts - parts[0]
+    return bool(
+        np.abs(moved.sum(axis=1)).max() > _REFUTED * np.abs(moved).max() + _ROUNDING * np.abs(parts).max()
+    )
 
 
 def _law(sampler: Sampler, found: Search, beat: _Beat, law: Conserved) -> Law:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbg.analysis.audit_search import Sampler, Search, Term, box_around, search
+from jaxbg.analysis.audit_sampling import Sampler, box_around
+from jaxbg.analysis.audit_search import Search, search
+from jaxbg.analysis.audit_terms import Pieces, Term
 from jaxbg.reduce.equations import EquationModel
 from jaxbg.solve.expression import (
     Expr,
@@ -81,15 +83,14 @@ def _where_it_holds(sampler: Sampler, law: Conserved) -> Expr:
 def conserved_quantities(sampler: Sampler, found: Search) -> list[Conserved]:
     laws = []
     for row in found.weights:
-        terms = [found.terms[column] for column in np.flatnonzero(row)]
-        order = sorted(range(len(terms)), key=lambda j: terms[j].state)
-        terms, weights = [terms[j] for j in order], row[row != 0][order]
+        columns = sorted(np.flatnonzero(row).tolist(), key=lambda column: found.terms[column].state)
+        terms, weights = [found.terms[column] for column in columns], row[columns]
         reference = _reference(sampler, terms, weights)
         weights = weights / weights[reference]
-        powers, fragile = _powers(sampler, found.samples, terms, weights, reference)
+        powers, fragile = _powers(sampler, found.samples, found.pieces.of(columns), weights, reference)
         coefficients = [_monomial(sampler, weight, powers[:, j]) for j, weight in enumerate(weights)]
         pairs = list(zip(coefficients, terms, strict=True))
-        parts = [coefficient * _integral(sampler, term) for coefficient, term in pairs]
+        parts = [coefficient * integral(sampler, term) for coefficient, term in pairs]
         slopes = [coefficient * term.slope for coefficient, term in pairs]
         name, unit = _name(sampler, terms), solver_unit(sampler, terms[reference].state)
         name += f" ({len(laws) + 1})" if any(law.name == name for law in laws) else ""
@@ -130,30 +131,36 @@ def _reference(sampler: Sampler, terms: list[Term], weights: np.ndarray) -> int:
 
 
 def _powers(
-    sampler: Sampler, samples: np.ndarray, terms: list[Term], weights: np.ndarray, reference: int
+    sampler: Sampler, samples: np.ndarray, pieces: Pieces, weights: np.ndarray, reference: int
 ) -> tuple[np.ndarray, list[str]]:
     """d ln(weight) / d ln(parameter) for each parameter and term, and the parameters that break the law."""
-    program, values = sampler.program(sampler.flows(terms)), sampler.values
+    program, values, count = sampler.program(pieces.expressions), sampler.values, len(weights)
     nudged = values * np.exp(_NUDGE * np.eye(len(values)) * np.array([1, -1])[:, None, None])
+    states = samples[: 4 if pieces.groups.any() else 3 * count + 20]
+    groups = np.equal.outer(pieces.groups, np.arange(pieces.groups.max() + 1)).astype(float)
 
-    def flows(states: np.ndarray, values: np.ndarray) -> np.ndarray:
-        table = program(states, values[..., None, :], [0.0, 1.0])[0] * weights
-        return np.nan_to_num(table / np.abs(table).sum(axis=-1, keepdims=True))
+    def shares(states: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each piece over the sum of the sizes in its group."""
+        numbers = np.nan_to_num(program(states, values[..., None, :], [0.0, 1.0])[0]) * weights[pieces.terms]
+        return numbers / (np.abs(numbers) @ groups + 1e-300)[..., pieces.groups]
 
-    powers, fragile = np.zeros((len(values), len(terms))), []
-    free = np.arange(len(terms)) != reference
-    for position in np.flatnonzero(np.abs(flows(samples[:6], nudged[0]).sum(axis=-1)).max(axis=-1) > 1e-13):
+    def misses(values: np.ndarray) -> np.ndarray:
+        return shares(states[:4], values) @ groups
+
+    powers, fragile = np.zeros((len(values), count)), []
+    free = np.arange(count) != reference
+    for position in np.flatnonzero(np.abs(misses(nudged[0]) - misses(values)).max(axis=(1, 2)) > 1e-13):
         changes = []
-        for table in flows(samples[: 3 * len(terms) + 20], nudged[:, position]):
+        for table in pieces.table(shares(states, nudged[:, position]), count).reshape(2, -1, count):
             norms = np.maximum(np.linalg.norm(table[:, free], axis=0), 1e-300)
             change = np.linalg.lstsq(table[:, free] / norms, -table.sum(axis=1), rcond=None)[0] / norms
-            if np.abs(table.sum(axis=1) + table[:, free] @ change).max() < _BROKEN and change.min() > -1:
+            if np.abs(table.sum(axis=1) + table[:, free] @ change).max() < _BROKEN and np.all(change > -1):
                 changes.append(np.log1p(change))
         if len(changes) == 2:
             powers[position, free] = (changes[0] - changes[1]) / (2 * _NUDGE)
         else:
             fragile.append(sampler.model.names[position])
-    return np.where(np.abs(powers - powers.round()) < 1e-5, powers.round(), powers.round(8)), fragile
+    return np.where(np.abs(powers - powers.round()) < 1e-6, powers.round(), powers.round(8)), fragile
 
 
 def _monomial(sampler: Sampler, weight: float, powers: np.ndarray) -> Expr:
@@ -163,7 +170,7 @@ def _monomial(sampler: Sampler, weight: float, powers: np.ndarray) -> Expr:
     return as_expr(float(f"{weight:.12g}")) * product(ratios)
 
 
-def _integral(sampler: Sampler, term: Term) -> Expr:
+def integral(sampler: Sampler, term: Term) -> Expr:
     """Of a term's slope: from 0 where it is finite there, so that for a buffered ion it is free plus bound."""
     state = sampler.symbols[term.state]
     if term.degree == 0:

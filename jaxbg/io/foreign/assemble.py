@@ -11,9 +11,10 @@ from jaxbg.io.foreign.singularities import remove_singularities
 from jaxbg.io.foreign.stimulus import Driven, driven
 from jaxbg.io.foreign.system import TIME, FileSystem
 from jaxbg.network.base import Quantity
-from jaxbg.reduce.equations import EquationModel, Equations, Output, State
+from jaxbg.reduce.equations import DRIVE, EquationModel, Equations, Output, State
 from jaxbg.reduce.imported import CLOCK, ImportedStructure
 from jaxbg.solve.expression import ONE, Expr, as_expr, depending_on, substitute, symbol, symbols, walk
+from jaxbg.solve.factors import factors_of, multiply_out
 
 _REPORTED = {"Ki_mM": ("K", True), "Nai_mM": ("Na", True), "Ke_mM": ("K", False), "Nae_mM": ("Na", False)}
 
@@ -23,11 +24,11 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
     paced = driven(system, stimulus_name)
     calcium = roles.find_concentration(document, "Ca", inside=True)
     # What turns a state's own unit into the solver's.
-    factors = dict.fromkeys(paced.rates, 1.0)
+    factors = dict.fromkeys(paced.rates, ONE)
     if system.voltage is not None:
-        factors[system.voltage] = system.millivolts
-    if calcium in factors:
-        factors[calcium] = calcium.factor_to(roles.MILLIMOLAR)
+        factors[system.voltage] = as_expr(system.millivolts)
+    calcium_state = _calcium_state(system, paced, calcium)
+    factors |= calcium_state
 
     *own_symbols, clock = symbols("y", len(factors) + 1)
     scaled = dict(zip(factors, own_symbols, strict=True))
@@ -47,7 +48,7 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
     states, restart = [], {}
     for (variable, factor), rate in zip(factors.items(), rates, strict=True):
         initial, resumed = _start(system, variable, factor, scaled[variable])
-        floor = as_expr(floors[variable] * factor)
+        floor = floors[variable] * factor
         states.append(State(system.names[variable], scaled[variable], initial, rate, floor))
         restart |= resumed
     if uses_time:
@@ -60,7 +61,7 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
         outputs=outputs,
         restart=restart,
         voltage=order.index(system.voltage) if system.voltage else None,
-        calcium=order.index(calcium) if calcium in factors else None,
+        calcium=next(map(order.index, calcium_state), None),
         reported=reported,
     )
     if calcium is not None and calcium not in system.varying and calcium in paced.values:
@@ -70,7 +71,20 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
     return _model(system, paced, equations)
 
 
-def _start(system: FileSystem, state: Variable, factor: float, y: Expr) -> tuple[Expr, dict[str, Expr]]:
+def _calcium_state(system: FileSystem, paced: Driven, calcium: Variable | None) -> dict[Variable, Expr]:
+    """The state that calcium is a multiple of, such as its amount, with the multiple that gives mM."""
+    if calcium is None or calcium not in system.varying:
+        return {}
+    factors = factors_of(paced.values[calcium] * (calcium.factor_to(roles.MILLIMOLAR) or 1.0))
+    for state, own in system.symbols.items():
+        if factors.get(own) == 1:
+            multiple = multiply_out(factors | {own: 0})
+            if {*system.symbols.values(), TIME, DRIVE}.isdisjoint(walk([multiple])):
+                return {state: multiple}
+    return {}
+
+
+def _start(system: FileSystem, state: Variable, factor: Expr, y: Expr) -> tuple[Expr, dict[str, Expr]]:
     """The state's initial value in the solver's unit, and how a new run goes on from `y`."""
     name, initial = system.names[state], system.initials[state]
     to_shown = system.millivolts if state is system.voltage else 1.0

@@ -1,6 +1,5 @@
 """For each state, the size below which its error no longer has to shrink with it."""
 
-import os
 from collections import defaultdict
 from collections.abc import Mapping
 
@@ -10,8 +9,8 @@ from jaxbg.io.foreign.system import FileSystem
 from jaxbg.solve.differentiate import jacobian
 from jaxbg.solve.expression import ZERO, Expr
 
-_VOLTAGE = float(os.environ.get("FV", 10.0))  # mV
-_FRACTION = float(os.environ.get("FG", 0.03))
+_VOLTAGE = 10.0  # mV
+_FRACTION = 0.1  # of a gate, or of a state of a channel
 _OF_START = 1e-2
 _TRACE = 1e-5  # mM; a cell's state that starts below this has been left to decay, and will rise again
 _UNKNOWN = 1e-3  # in the state's own unit

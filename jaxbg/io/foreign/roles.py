@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Container
 
 import myokit
@@ -114,7 +114,16 @@ def find_currents(
         return known[current]
 
     parts = [part for term in terms(voltage.formula) if term for part in parts_of(term)]
-    currents = {part: [part] for part in parts}
+    users = Counter(
+        variable
+        for user in document.own
+        if user.formula is not None
+        for variable in {document.referred_to(name).origin for name in user.formula.references()}
+    )
+    # A current that only adds up fluxes would be scaled without the ions that those move.
+    currents = {
+        part: [part] for part in parts if not all(term and users[term] > 1 for term in terms(part.formula))
+    }
     for variable in document.own:
         tags = [tag for tag in variable.tags if _CURRENT_TAG.fullmatch(tag) and "stimulus" not in tag]
         if tags and variable in varying and not variable.is_state:
