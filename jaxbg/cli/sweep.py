@@ -1,6 +1,7 @@
 """jaxbg sweep"""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,8 +15,8 @@ from jaxbg.errors import ComputationError, InputError
 from jaxbg.files import write_csv
 from jaxbg.simulate.biomarkers import STANDARD_KEYS
 from jaxbg.simulate.protocol import Protocol, Unpaced
-from jaxbg.sweep.job import FINAL, INPUT, MOIETY
-from jaxbg.sweep.members import MAX_MEMBERS, Members
+from jaxbg.sweep.job import FINAL, INPUT, MOIETY, sweepable
+from jaxbg.sweep.members import MAX_MEMBERS, Members, as_members
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,9 +64,17 @@ def command(
 ) -> None:
     """Run many members of a model. With --out, the same command resumes a sweep that was cut short."""
     from jaxbg.sweep.api import sweep
+    from jaxbg.sweep.results import result_named
 
-    members = _members(table, grid, ranges, {"random": random, "latin": latin, "sobol": sobol}, seed)
     protocol = _protocol(setup, beats, steady, duration)
+    source = _members(table, grid, ranges, {"random": random, "latin": latin, "sobol": sobol}, seed)
+    members = as_members(source, sweepable(setup.model, protocol))
+    if of or sobol:
+        # A member without values is refused at once, and shows the columns before any work is done.
+        blank = sweep(
+            setup.model, protocol, dict.fromkeys(members.names, np.nan), steady=steady, **setup.solving
+        )
+        of = result_named(blank, of or "apd90_ms")
     running = {
         "max_steps": max_steps,
         "lanes": lanes,
@@ -118,8 +127,8 @@ def _members(
     counts = {design: count for design, count in counts.items() if count is not None}
     if (table is not None) + bool(grid) + len(counts) != 1 or bool(ranges) != bool(counts):
         raise InputError(
-            "Choose the members in one way: --table FILE, --grid NAME=VALUES, or --range NAME=LOW:HIGH with one of "
-            "--random N, --latin N and --sobol N."
+            "Choose the members in one way: --table FILE, --grid NAME=VALUES, or --range NAME=LOW:HIGH "
+            "with one of --random N, --latin N and --sobol N."
         )
     if table is not None:
         return table
@@ -168,9 +177,9 @@ def _analyse(results: "xr.Dataset", of: str | None, is_sobol: bool, out: Path | 
         from jaxbg.report.sweep import plot_sobol, plot_sweep
 
         save_figure(plot_sweep(results, of), out / FIGURE)
-    if not is_sobol:
+    if not (is_sobol and of):
         return None
-    indices = sobol_indices(results, of or "apd90_ms")
+    indices = sobol_indices(results, of)
     if out:
         write_csv(out / "sobol.csv", indices.to_dataframe().reset_index())
         save_figure(plot_sobol(indices), out / "sobol.png")
@@ -222,6 +231,10 @@ def _print_tables(results: "xr.Dataset", failed: np.ndarray, indices: "xr.Datase
         print(f"Member {member} failed. {results['reason'][member].item()}")
     if len(failed) > _MOST_FAILURES:
         print(f"In all, {len(failed):,} of the {count:,} members failed.")
+    if "apd90_missing" in results:
+        for reason, number in Counter(np.delete(results["apd90_missing"].values, failed)).items():
+            if reason:
+                print(f"No APD90 in {number:,} of the {count:,} members: {reason}.")
     if indices is not None:
         ranked = indices.sortby("total_order", ascending=False).to_dataframe().reset_index()
         print_table(f"Sobol indices of {indices.attrs['of']}", list(ranked.columns), ranked.values)

@@ -11,11 +11,11 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxbg.errors import InputError, unknown_name
+from jaxbg.errors import InputError
 from jaxbg.report.figures import literal
 from jaxbg.sweep.classes import TOTALS_AGREE
 from jaxbg.sweep.job import FINAL, INPUT, MOIETY
-from jaxbg.sweep.results import CLASS, with_role
+from jaxbg.sweep.results import CLASS, result_named, with_role
 
 _MOST_POINTS, _MOST_PATHS, _MOST_COLOURS, _MOST_CAUSES = 3000, 150, 10, 3
 
@@ -32,7 +32,8 @@ def plot_sweep(results: xr.Dataset, of: str | None = None) -> Figure:
     picked = np.sort(np.random.default_rng(0).choice(ok, min(len(ok), _MOST_POINTS), replace=False))
     names = [CLASS, "member", *with_role(results, "start", "setting", "total", "result")]
     shown = {name: results[name].values[picked] for name in names}
-    of = _chosen_result(results, shown, of)
+    known = with_role(results, "result")
+    of = result_named(results, of or next((name for name in known if _varies(shown[name], 1e-12)), known[0]))
     starts = [name for name in with_role(results, "start") if _final(name) in shown and np.ptp(shown[name])]
     totals = [name for name in with_role(results, "total") if _varies(shown[name], TOTALS_AGREE)]
     totals.sort(key=lambda name: -np.ptp(shown[name]))
@@ -88,15 +89,6 @@ def _final(start: str) -> str:
 def _varies(values: np.ndarray, tolerance: float) -> bool:
     finite = values[np.isfinite(values)]
     return bool(len(finite) and np.ptp(finite) > tolerance * np.abs(finite).max())
-
-
-def _chosen_result(results: xr.Dataset, shown: dict[str, np.ndarray], of: str | None) -> str:
-    known = with_role(results, "result")
-    if of is None:
-        return next((name for name in known if _varies(shown[name], 1e-12)), known[0])
-    if of not in (choices := [*known, *with_role(results, "total")]):
-        raise unknown_name("result", of, choices)
-    return of
 
 
 def _label(results: xr.Dataset, name: str) -> str:

@@ -173,6 +173,6 @@ def _require_same_versions(began_with: Mapping[str, str], out: PathLike | None) 
     for name, version in SOLVER_VERSIONS.items():
         if began_with.get(name) != version:
             raise InputError(
-                f"The sweep in {out} was begun with {name} {began_with.get(name)}, and this is {version}, whose "
-                "numbers may differ. Finish it with that version, or give another folder."
+                f"The sweep in {out} was begun with {name} {began_with.get(name)}, and this is {version}, "
+                "whose numbers may differ. Finish it with that version, or give another folder."
             )

@@ -38,10 +38,7 @@ class Interrupted(Exception):
 
 def batch_width(platform: str, lanes: int | None, members: int) -> int:
     """The members in one call. There are few widths, so that another number of members compiles nothing."""
-    if platform == "cpu":
-        width = _CPU_WIDTH
-    else:
-        width = _ACCELERATOR_WIDTHS[members > _ACCELERATOR_WIDTHS[0]]
+    width = _CPU_WIDTH if platform == "cpu" else _ACCELERATOR_WIDTHS[members > _ACCELERATOR_WIDTHS[0]]
     return width + -width % (lanes or 1)
 
 

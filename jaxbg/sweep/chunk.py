@@ -28,7 +28,7 @@ _this_thread = threading.local()
 
 
 class Prepared(NamedTuple):
-    """A row for each member, and then padding. A refused member has the model's own values in place of its own."""
+    """A row for each member, and then padding. A refused member has the model's values for its own."""
 
     values: np.ndarray
     segments: np.ndarray
@@ -127,7 +127,7 @@ def _integrate(
 def _settle(
     job: Job, rows: np.ndarray, members: Prepared, stop: threading.Event | None
 ) -> tuple[np.ndarray, Columns]:
-    """As `_integrate`, for the steady states. Each search takes its own path, so they run one after another."""
+    """As `_integrate`, for the steady states. Each search takes its own path, so they run in turn."""
     from jaxbg.analysis.steady import steady_state
 
     size, results = len(members.valid), {}

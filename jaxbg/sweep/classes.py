@@ -1,4 +1,4 @@
-"""Which members can share a steady state: those that agree in every total, chemostat, parameter and pacing."""
+"""The members that can share a steady state have the same totals, chemostats, parameters and pacing."""
 
 from collections.abc import Iterable
 

@@ -76,7 +76,8 @@ def open_folder(path: PathLike, manifest: Mapping[str, Any]) -> Iterator[Folder]
         ) from None
     except OSError as error:
         raise InputError(
-            f"Cannot write to {folder}: {error.strerror or error}. Check the path, its permissions and the free space."
+            f"Cannot write to {folder}: {error.strerror or error}. "
+            "Check the path, its permissions and the free space."
         ) from error
     try:
         if not (folder / MANIFEST).exists():

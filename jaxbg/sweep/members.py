@@ -17,7 +17,7 @@ Ranges = Mapping[str, tuple[float, float]]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Members:
-    """A row of `values` for each member, with a column for each of `names`. `design` says how they were chosen.
+    """A row of `values` for each member, with a column for each of `names`. `design` tells their origin.
 
     In the samples, `ranges` gives each name's (low, high), and those in `log` are uniform in their logarithm.
     """
@@ -75,7 +75,8 @@ class Members:
         def draw(rng: np.random.Generator) -> np.ndarray:
             if count < 2 or count & (count - 1):
                 raise InputError(
-                    f"A Sobol sample's size is a power of 2, not {count}. Use {max(2, 1 << int(count).bit_length())}."
+                    f"A Sobol sample's size is a power of 2, not {count}. "
+                    f"Use {max(2, 1 << int(count).bit_length())}."
                 )
             _check_count(count * (len(ranges) + 2))
             first, second = np.hsplit(Sobol(2 * len(ranges), rng=rng).random(count), 2)

@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxbg.errors import InputError
+from jaxbg.errors import InputError, unknown_name
 from jaxbg.files import PathLike, _as_text, replacing
 from jaxbg.sweep.classes import classify
 from jaxbg.sweep.folder import DATASET, FORMAT, FORMAT_VERSION, MANIFEST, TABLE, require_known_format
 from jaxbg.sweep.job import MOIETY, Columns, Job
+from jaxbg.sweep.netcdf import writing_netcdf
 
 CLASS = "moiety_class"
 _BLOCK = 2048  # members that are held at once
@@ -30,8 +30,7 @@ def in_memory(job: Job, manifest: Mapping[str, Any], chunks: Iterable[Columns]) 
 
 def write_results(job: Job, manifest: Mapping[str, Any], chunks: Iterable[Columns], folder: Path) -> None:
     count, done = manifest["members"]["count"], 0
-    # Through a Python file a full disk is an ordinary OSError. HDF5's own driver can crash on it.
-    with replacing(folder / DATASET) as scratch, scratch.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
+    with writing_netcdf(folder / DATASET) as file:
         file.attrs.update(_attributes(manifest))
         file.dimensions = {"member": count}
         file.create_variable("member", ("member",), data=np.arange(count))
@@ -74,6 +73,12 @@ def tables(results: xr.Dataset) -> Iterator[pd.DataFrame]:
 
 def with_role(results: xr.Dataset, *roles: str) -> list[str]:
     return [str(name) for name, variable in results.items() if variable.attrs.get("role") in roles]
+
+
+def result_named(results: xr.Dataset, name: str) -> str:
+    if name not in (known := with_role(results, "result", "total")):
+        raise unknown_name("result", name, known)
+    return name
 
 
 def _joined(chunks: list[Columns]) -> Columns:

@@ -3,29 +3,27 @@
 import numpy as np
 import xarray as xr
 
-from jaxbg.errors import ComputationError, InputError, unknown_name
-from jaxbg.sweep.results import with_role
+from jaxbg.errors import ComputationError, InputError
+from jaxbg.sweep.results import result_named, with_role
 
 _RESAMPLES = 200
 _ORDERS = ("first_order", "total_order")
 
 
 def sobol_indices(results: xr.Dataset, of: str = "apd90_ms") -> xr.Dataset:
-    """Each input's first-order and total index, with 95% bootstrap intervals, from a sweep of `Members.sobol`."""
+    """From a sweep of `Members.sobol`, each input's first-order and total index, with 95% intervals."""
     from scipy import stats
 
     if results.attrs.get("design") != "sobol":
         raise InputError("Sobol indices need a sweep of Members.sobol (--sobol N).")
-    if of not in (outputs := with_role(results, "result", "total")):
-        raise unknown_name("result", of, outputs)
-    inputs, values = with_role(results, "start", "setting"), results[of].values
+    inputs, values = with_role(results, "start", "setting"), results[result_named(results, of)].values
     count = len(values) // (len(inputs) + 2)
     if count & (count - 1) or not np.array_equal(results["member"], np.arange(count * (len(inputs) + 2))):
         raise InputError("Sobol indices need every member of the sweep, in order.")
     if missing := np.count_nonzero(~np.isfinite(values)):
         raise ComputationError(
-            f"{missing} of the {len(values)} members have no {of}, and leaving them out would bias the indices. "
-            "Narrow the ranges, or take another result."
+            f"{missing} of the {len(values)} members have no {of}, and leaving them out would bias the "
+            "indices. Narrow the ranges, or take another result."
         )
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
         raise ComputationError(f"{of} is the same in every member, so there is no variance to share out.")

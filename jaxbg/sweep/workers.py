@@ -34,7 +34,7 @@ class Pool(NamedTuple):
 
 
 def default_workers() -> int:
-    """A thread for each core; or two for each accelerator, so that one prepares while the other's batch runs."""
+    """A thread for each core; or two for each accelerator, so that one prepares while the other waits."""
     if jax.default_backend() != "cpu":
         return 2 * jax.local_device_count()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -95,7 +95,8 @@ def _connected(scheduler: Any) -> Iterator[Any]:
         client = distributed.Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address}: {error}. Give the address that `dask scheduler` printed."
+            f"Cannot reach a Dask scheduler at {address}: {error}. "
+            "Give the address that `dask scheduler` printed."
         ) from error
     with client:
         yield client
