@@ -59,7 +59,9 @@ def solve_paper_problem(problem: Problem, seed: int = 0) -> Fit | Formula:
     if name.startswith("P_") and pore not in FITTED_RANGE:
         return _formula(problem, {"P": matched_permeability(pore)})
     # A pore's loss has one minimum. About 40% of f's starts find its best, and 45% or more of the others'.
-    fit = least_squares(problem, seed=seed, starts=4 if name.startswith("P_") else 16 if name == "f" else 12)
+    # A step of f is costly enough that idle lanes would outweigh the calls that a wide batch saves.
+    starts, batch = (4, 4) if name.startswith("P_") else (16, 4) if name == "f" else (12, 12)
+    fit = least_squares(problem, seed=seed, starts=starts, batch=batch)
     return dataclasses.replace(fit, parameters=normalised(fit.parameters)) if name.startswith("NCX") else fit
 
 
