@@ -36,6 +36,7 @@ _PUBLIC = {
     "simulate.clamps": ("VoltageClamp", "CurrentClamp"),
     "simulate.changes": ("Change",),
     "simulate.curves": ("iv_curve", "cycling_rate", "IVCurve"),
+    "report.diagram": ("write_diagram",),
     "simulate.solution": ("Solution",),
     "simulate.biomarkers": ("Beats",),
     "io.formats": ("load_model", "save_model"),
@@ -49,7 +50,7 @@ _PUBLIC = {
     "report.sweep": ("plot_sweep",),
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
-_PACKAGES = ("cardiac",)
+_PACKAGES = ("bondgraph", "cardiac")
 __all__ = [*_HOMES, *_PACKAGES]
 
 
