@@ -7,6 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxbg.solve.expression import COMPARISONS, Expr, walk
 
+_NAMESPACES = (
+    'xmlns="http://www.w3.org/1998/Math/MathML" xmlns:sbml="http://www.sbml.org/sbml/level3/version2/core"'
+)
 _ELEMENTS = {
     **{"add": "plus", "subtract": "minus", "negative": "minus", "multiply": "times"},
     **{"log": "ln", "sqrt": "root", "ceil": "ceiling", "less": "lt", "less_equal": "leq", "equal": "eq"},
@@ -43,8 +46,9 @@ def shared_parts(roots: Sequence[Expr]) -> list[Expr]:
     return [node for node in nodes if uses[node] > 1 and node.arguments and node.operation not in COMPARISONS]
 
 
-def mathml(expression: Expr, identifiers: Mapping[Expr, str]) -> str:
-    """A `math` element, in which whatever has an identifier is written as that."""
+def mathml(expression: Expr, identifiers: Mapping[Expr, str], unit: str | None = None) -> str:
+    """A `math` element, in which whatever has an identifier is written as that. Numbers have `unit`."""
+    cn = f'cn sbml:units="{unit}"' if unit else "cn"
 
     def number(node: Expr) -> str:
         if node in identifiers:
@@ -52,16 +56,16 @@ def mathml(expression: Expr, identifiers: Mapping[Expr, str]) -> str:
         if node.operation == "constant":
             mantissa, _, exponent = repr(node.payload).partition("e")
             return (
-                f'<cn type="e-notation">{mantissa}<sep/>{int(exponent)}</cn>'
+                f'<{cn} type="e-notation">{mantissa}<sep/>{int(exponent)}</cn>'
                 if exponent
-                else f"<cn>{mantissa}</cn>"
+                else f"<{cn}>{mantissa}</cn>"
             )
         if node.operation in COMPARISONS:
-            return choice(node, "<cn>1</cn>", "<cn>0</cn>")
+            return choice(node, f"<{cn}>1</cn>", f"<{cn}>0</cn>")
         if node.operation == "where":
             return choice(node.arguments[0], *map(number, node.arguments[1:]))
         if node.operation == "expm1":
-            return f"<apply><minus/><apply><exp/>{number(node.arguments[0])}</apply><cn>1</cn></apply>"
+            return f"<apply><minus/><apply><exp/>{number(node.arguments[0])}</apply><{cn}>1</cn></apply>"
         return application(node)
 
     def application(node: Expr) -> str:
@@ -70,7 +74,7 @@ def mathml(expression: Expr, identifiers: Mapping[Expr, str]) -> str:
 
     def choice(condition: Expr, if_true: str, if_false: str) -> str:
         is_test = condition.operation in COMPARISONS
-        test = application(condition) if is_test else f"<apply><neq/>{number(condition)}<cn>0</cn></apply>"
+        test = application(condition) if is_test else f"<apply><neq/>{number(condition)}<{cn}>0</cn></apply>"
         return f"<piecewise><piece>{if_true}{test}</piece><otherwise>{if_false}</otherwise></piecewise>"
 
-    return f'<math xmlns="http://www.w3.org/1998/Math/MathML">{number(expression)}</math>'
+    return f"<math {_NAMESPACES}>{number(expression)}</math>"

@@ -23,7 +23,9 @@ _TIME_ELEMENT = (
 
 
 class Document:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, has_units: bool = False) -> None:
+        """With `has_units`, every quantity is a parameter, so that any number in a formula is a pure one."""
+        self._unit_of_numbers = "dimensionless" if has_units else None
         self.sbml = libsbml.SBMLDocument(3, 2)
         self.model = self.sbml.createModel()
         self.identifiers = Identifiers(["time"])
@@ -68,8 +70,9 @@ class Document:
         return self.declare(parameter, name)
 
     def math(self, expression: Like) -> Any:
-        text = mathml(as_expr(expression), self.named).replace("<ci>time</ci>", _TIME_ELEMENT)
-        return libsbml.readMathMLFromString(text)
+        text = mathml(as_expr(expression), self.named, self._unit_of_numbers)
+        text = text.replace("<ci>time</ci>", _TIME_ELEMENT)
+        return libsbml.readMathMLFromStringWithNamespaces(text, self.sbml.getNamespaces())
 
     def define(self, name: str, expression: Expr, unit: str | None = None) -> Expr:
         """A variable that always equals the expression. From here on, that is written as its name."""
@@ -86,10 +89,11 @@ class Document:
         current = self.parameter("stimulus", 0.0, self.unit(V=1, s=-1), constant=False)
         if pulse is not None:
             amplitude = self.parameter("stimulus_amplitude", pulse.amplitude, self.unit(V=1, s=-1))
+            rest = self.parameter("stimulus_rest", 0.0, self.unit(V=1, s=-1))
             period = self.parameter("stimulus_period", pulse.period, "second")
             for name, first, level in (
                 ("on", pulse.start, amplitude),
-                ("off", pulse.start + pulse.duration, 0.0),
+                ("off", pulse.start + pulse.duration, rest),
             ):
                 due = self.parameter(f"stimulus_next_{name}", first, "second", constant=False)
                 self._event(

@@ -49,7 +49,7 @@ def network_document(model: BaseModel, pacing: Pacing | None) -> Document:
 
 class _NetworkWriter:
     def __init__(self, model: Model) -> None:
-        self.document = document = Document(model.name)
+        self.document = document = Document(model.name, has_units=True)
         self.scheme = scheme_of(model.structure, lump=False)
         document.model.setSubstanceUnits(document.unit(fmol=1))
         document.model.setExtentUnits(document.unit(fmol=1))
@@ -58,6 +58,7 @@ class _NetworkWriter:
         if model.structure.has_membrane:
             self.voltage = document.parameter("V", model["V"], document.unit(mV=1), constant=False)
         self.concentrations: dict[str, Expr] = {}
+        self.potentials: dict[str, Expr] = {}
         self.activities = {
             pool.name: K * pool.volume for pool, K in zip(self.scheme.pools.values(), model.K, strict=True)
         }
@@ -94,9 +95,7 @@ class _NetworkWriter:
             rate = self.mass_action(f"kappa_{step.name}", kappa, ())
         elif step.law == "linear":
             constant = kappa * np.prod([self.activities[name] ** float(count) for name, count in shared])
-            potentials = total(
-                float(n) * log(self.activities[s] * self.concentrations[s]) for s, n in step.change
-            )
+            potentials = total(float(count) * self.potential(name) for name, count in step.change)
             rate = self.mass_action(f"k_{step.name}", constant, shared) * (
                 (forward_z - reverse_z) * self.u - potentials
             )
@@ -106,6 +105,14 @@ class _NetworkWriter:
         if step.law == "ghk" and (factor := bernoulli((forward_z - reverse_z) * self.u)) is not ONE:
             rate *= document.define(f"ghk_{step.name}", factor, document.unit())
         return (reverse_z - forward_z) * self.add_reaction(step.name, step.change, shared, rate)
+
+    def potential(self, species: str) -> Expr:
+        """The chemical potential over RT."""
+        if species not in self.potentials:
+            unit = self.document.unit(pL=1, fmol=-1)
+            constant = self.document.parameter(f"activity_per_mM_{species}", self.activities[species], unit)
+            self.potentials[species] = log(constant * self.concentrations[species])
+        return self.potentials[species]
 
     def mass_action(self, name: str, constant: float, side: Side) -> Expr:
         order = float(sum(count for _, count in side))

@@ -10,7 +10,7 @@ from jaxbg.io.sbml_import.formulae import Unreadable
 from jaxbg.io.sbml_import.monomials import expand
 from jaxbg.io.sbml_import.source import Scope, Source
 from jaxbg.network.base import Stimulus
-from jaxbg.solve.expression import symbol
+from jaxbg.solve.expression import ZERO, symbol
 
 CARRIER = "stimulus_carrier"
 # For each event, its trigger and its assignments.
@@ -21,7 +21,7 @@ _EVENTS = {
     ),
     "stimulus_off": (
         "stimulus_next_off <= time",
-        {"stimulus": "0", "stimulus_next_off": "stimulus_next_off + stimulus_period"},
+        {"stimulus": "stimulus_rest", "stimulus_next_off": "stimulus_next_off + stimulus_period"},
     ),
 }
 
@@ -82,7 +82,10 @@ def _described(event: Any) -> tuple[str, Mapping[str, str]] | None:
 def _stimulus(source: Source, gain: float, millivolts_per_fmol: float) -> Stimulus:
     amplitude, period = (source.running(f"stimulus_{name}") for name in ("amplitude", "period"))
     on, off = (source.at_start(f"stimulus_next_{name}").payload for name in ("on", "off"))
-    if {amplitude.operation, period.operation} != {"constant"} or not 0 <= on < off <= on + period.payload:
+    is_fixed = {amplitude.operation, period.operation} == {"constant"} and source.running(
+        "stimulus_rest"
+    ) is ZERO
+    if not is_fixed or not 0 <= on < off <= on + period.payload:
         raise Unreadable("has a stimulus that is no train of equal pulses")
     stimulus = Stimulus(gain * amplitude.payload, float(f"{off - on:.10g}"), on, period.payload)
     if CARRIER not in source.reactions:

@@ -19,7 +19,7 @@ from jaxbg.solve.expression import ONE, ZERO, Expr, as_expr, symbol
 
 # Faults that leave the mathematics in no doubt.
 _HARMLESS = re.compile(
-    r"<notes>|<annotation>|\bannotation\b|XHTML|sboTerm|metaid"
+    r"<notes>|<annotation>|\bannotation\b|XHTML|sboTerm|metaid|'(layout|render)'"
     r"|attribute '(fast|reversible|constant)' is missing"
 )
 
@@ -231,7 +231,8 @@ def _refuse_errors(path: PathLike, document: Any) -> None:
         # The last line of a message is what is wrong here; those before it quote the specification.
         lines = [line.strip() for line in error.getMessage().splitlines() if line.strip()]
         detail = next((line for line in reversed(lines) if not line.startswith("Reference:")), "")
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not _HARMLESS.search(detail):
+        is_harmless = error.getPackage() not in ("core", "comp", "") or _HARMLESS.search(detail)
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_harmless:
             raise InputError(f"{path}, line {error.getLine()}: this is not valid SBML. {detail}")
 
 
