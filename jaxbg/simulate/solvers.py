@@ -11,7 +11,7 @@ from jaxbg.solve.program import AnyArray, is_traced
 from jaxbg.solve.rodas import Rodas4
 from jaxbg.solve.stiff import StiffSolver
 
-SOLVERS = {"kvaerno3": Kvaerno3, "kvaerno4": Kvaerno4, "kvaerno5": Kvaerno5, "rodas4": Rodas4}
+SOLVERS = {"kvaerno3": Kvaerno3(), "kvaerno4": Kvaerno4(), "kvaerno5": Kvaerno5(), "rodas4": Rodas4()}
 DEFAULT_SOLVER = "kvaerno4"
 _STOCK_RTOL = 1e-6
 _TIGHTEST, _LOOSEST = 1e-12, 0.1
@@ -22,7 +22,7 @@ def chosen_solver(solver: Any, rtol: Any) -> tuple[diffrax.AbstractSolver, AnyAr
     if isinstance(solver, str):
         if solver.lower() not in SOLVERS:
             raise unknown_name("solver", solver, SOLVERS)
-        solver = SOLVERS[solver.lower()]()
+        solver = SOLVERS[solver.lower()]
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise InputError(
             f"{solver!r} is not an adaptive diffrax solver. Pass an instance such as diffrax.Kvaerno5(), or one of "

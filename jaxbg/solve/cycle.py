@@ -41,7 +41,7 @@ def follow(
 
         def window(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             y, tape, cycle, trail = carry
-            ending, tape, _, marks = kernels._integrate(
+            ending, tape, _, marks = kernels.integrate(
                 method, problem._replace(y=y), control, tape, cycle.status
             )
 
@@ -69,7 +69,7 @@ def follow(
         start = problem.y, blank_tape(method, (), whole=True), cycle, trail
         return lax.fori_loop(jnp.uint32(0), windows, window, start)[2:]
 
-    return kernels._compiled(run, method)(problem, control, windows.astype(jnp.uint32))
+    return kernels.compiled(run, method)(problem, control, windows.astype(jnp.uint32))
 
 
 def linearise(method: Method, constants: Array, trail: Trail, scale: Array) -> Callable[[Array], Array]:
@@ -96,6 +96,6 @@ def linearise(method: Method, constants: Array, trail: Trail, scale: Array) -> C
 
         return lax.fori_loop(jnp.uint32(0), trail.count, step, direction)
 
-    changes = kernels._compiled(replay, method, steps=False)(constants, trail)
-    product = kernels._compiled(carry_along, method, steps=False)
+    changes = kernels.compiled(replay, method, steps=False)(constants, trail)
+    product = kernels.compiled(carry_along, method, steps=False)
     return lambda direction: product(constants, trail, changes, scale, direction)

@@ -29,13 +29,13 @@ def is_tuned(method: Method) -> bool:
     return isinstance(method.solver, StiffSolver)
 
 
-def _compiled(function: Callable[..., Any], method: Method, steps: bool = True) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], method: Method, steps: bool = True) -> Callable[..., Any]:
     """LAPACK, which a dense LU and the stock solvers call, cannot be part of a kernel."""
     fits = method.system.lu is not None and (is_tuned(method) or not steps)
     return as_one_kernel(function) if fits else function
 
 
-def _integrate(
+def integrate(
     method: Method, problem: Problem, control: Control, tape: Tape, status: Array
 ) -> tuple[Any, ...]:
     ending, tape = (step_through if is_tuned(method) else step_through_stock)(
@@ -56,7 +56,7 @@ def integrate_windows(
         def window(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             y, status, tape, records = carry
             problem = Problem(y, constants, row(segments, index), None)
-            ending, tape, _, marks = _integrate(method, problem, control, tape, status)
+            ending, tape, _, marks = integrate(method, problem, control, tape, status)
             records = jax.tree.map(
                 lambda a, r: lax.dynamic_update_index_in_dim(a, r, index, 0), records, (ending, marks)
             )
@@ -69,18 +69,18 @@ def integrate_windows(
         _, _, tape, records = lax.fori_loop(jnp.uint32(0), count, window, start)
         return *records, tape
 
-    return _compiled(run, method)(y, constants, segments, count, control)
+    return compiled(run, method)(y, constants, segments, count, control)
 
 
 def _record(
     method: Method, problem: Problem, control: Control, status: Array, whole: bool
 ) -> tuple[Any, ...]:
     def run(problem: Problem, control: Control, status: Array) -> tuple[Any, ...]:
-        return _integrate(
+        return integrate(
             method, problem, control, blank_tape(method, status.shape, whole or not is_tuned(method)), status
         )
 
-    return _compiled(run, method)(problem._replace(times=None), control, status.astype(jnp.int32))
+    return compiled(run, method)(problem._replace(times=None), control, status.astype(jnp.int32))
 
 
 def _samples(tape: Tape, problem: Problem) -> Array:
@@ -123,7 +123,7 @@ def _linearise(method: Method, problem: Problem, control: Control, status: Array
 def push(method: Method, problem: Problem, control: Control, status: Array, changes: Problem) -> Results:
     """The changes in the results. `changes` has a leading axis of directions, which share one tape."""
     ending, tape, read = _linearise(method, problem, control, status)
-    sweep = _compiled(functools.partial(linearised.push, method.system), method, steps=False)
+    sweep = compiled(functools.partial(linearised.push, method.system), method, steps=False)
 
     def one_direction(change: Problem) -> Results:
         y, cubics = sweep(problem._replace(times=None), tape, change._replace(times=None))
@@ -138,7 +138,7 @@ def push(method: Method, problem: Problem, control: Control, status: Array, chan
 def pull(method: Method, problem: Problem, control: Control, status: Array, weights: Results) -> Problem:
     """The gradient of the weighted results. `weights` has a leading axis, as the changes in `push` have."""
     ending, tape, read = _linearise(method, problem, control, status)
-    sweep = _compiled(functools.partial(linearised.pull, method.system), method, steps=False)
+    sweep = compiled(functools.partial(linearised.pull, method.system), method, steps=False)
 
     def one_direction(weight: Results) -> Problem:
         _, pull_read = jax.vjp(read, tape.cubics, problem.segments, problem.times)

@@ -84,26 +84,33 @@ class Program:
 
     def __call__(self, *inputs: AnyArray) -> list[AnyArray]:
         """Evaluate with each vector on the last axis. Leading axes broadcast, and JAX can transform the call."""
-        if is_traced(inputs):
-            return self._jitted(*inputs)
-        with np.errstate(all="ignore"):
-            return self._evaluate(np, *inputs)
+        return self._with_jax(*inputs) if is_traced(inputs) else self._with_numpy(*inputs)
 
-    @functools.cached_property
-    def _jitted(self) -> Any:
-        return jax.jit(functools.partial(self._evaluate, jnp))
-
-    def _evaluate(self, xp: ModuleType, *inputs: AnyArray) -> list[AnyArray]:
-        vectors = [xp.asarray(vector, dtype=float) for vector in (*inputs, self.constants)]
+    def _with_numpy(self, *inputs: AnyArray) -> list[AnyArray]:
+        vectors = [np.asarray(vector) for vector in (*inputs, self.constants)]
         batch = np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
-        blocks = [xp.moveaxis(xp.broadcast_to(v, (*batch, v.shape[-1])), -1, 0) for v in vectors]
-        if xp is np:
-            registers = np.concatenate([*blocks, np.empty((len(self.instructions), *batch))])
+        registers = np.empty((self.first_result + len(self.instructions), *batch))
+        last = (*range(1, registers.ndim), 0)
+        start = 0
+        for vector, size in zip(vectors, (*self.input_sizes, len(self.constants)), strict=True):
+            registers[start : start + size].transpose(last)[...] = vector
+            start += size
+        with np.errstate(all="ignore"):
             for operation, filled, operands in self.groups:
                 registers[filled] = getattr(np, operation)(*registers[operands])
-        else:
-            registers = jnp.concatenate(blocks)
-            for operation, _, operands in self.groups:
-                results = getattr(jnp, operation)(*(registers[row] for row in operands))
-                registers = jnp.concatenate([registers, results.astype(float)])
-        return [xp.moveaxis(registers[vector], 0, -1) for vector in self.outputs]
+        return [registers[vector].transpose(last) for vector in self.outputs]
+
+    @functools.cached_property
+    def _with_jax(self) -> Any:
+        return jax.jit(self._trace)
+
+    def _trace(self, *inputs: AnyArray) -> list[AnyArray]:
+        vectors = [jnp.asarray(vector, dtype=float) for vector in (*inputs, self.constants)]
+        batch = np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
+        registers = jnp.concatenate(
+            [jnp.moveaxis(jnp.broadcast_to(v, (*batch, v.shape[-1])), -1, 0) for v in vectors]
+        )
+        for operation, _, operands in self.groups:
+            results = getattr(jnp, operation)(*(registers[row] for row in operands))
+            registers = jnp.concatenate([registers, results.astype(float)])
+        return [jnp.moveaxis(registers[vector], 0, -1) for vector in self.outputs]

@@ -11,7 +11,9 @@ from jaxbg.solve.routine import Routine
 from jaxbg.solve.static_lu import StaticLU
 
 # Limits on the size of a system; docs/integrator.md has the measurements behind them.
-STRAIGHT_LINE_LIMIT = 12_000  # operations in the rates and the Jacobian, plus multiply-adds in the LU
+# The time to compile straight-line code grows faster than the number of values that it stores.
+STRAIGHT_LINE_ENTRIES = 1000  # in the factors
+STRAIGHT_LINE_OPERATIONS = 30_000  # in the rates and the Jacobian
 STATIC_LU_LIMIT = 100_000  # multiply-adds, past which LAPACK's dense LU takes over
 
 _DRIVE, _SHIFT, _DRIVE_CHANGE = symbols("scalar", 3)
@@ -79,8 +81,9 @@ class System:
 
     @functools.cached_property
     def interpreted(self) -> bool:
-        updates = sum(len(below) * len(right) for _, below, right in self.lu.pivots) if self.lu else 0
-        return updates + sum(1 for _ in walk([*self._rates, *self.jacobian.values()])) > STRAIGHT_LINE_LIMIT
+        if self.lu is None or len(self.lu.entries) > STRAIGHT_LINE_ENTRIES:
+            return True
+        return sum(1 for _ in walk([*self._rates, *self.jacobian.values()])) > STRAIGHT_LINE_OPERATIONS
 
     @functools.cached_property
     def jacobian_program(self) -> Program:
