@@ -136,7 +136,7 @@ def simulate(
         sample_beat=(first_beat + np.repeat(kept_rows, count))[shown],
         samples=samples[shown],
         sample_ok=sample_ok[shown],
-        paced=_beats(values, protocol.resolved(model).baseline, equations, run, first_beat)
+        paced=beats_of(values, protocol.resolved(model).baseline, equations, run, first_beat)
         if isinstance(protocol, Pacing)
         else None,
         status=run.endings.status[-1],
@@ -155,7 +155,7 @@ def simulate(
     return solution
 
 
-def _beats(values: AnyArray, baseline: str, equations: Reduced, run: Run, first: AnyArray) -> Beats:
+def beats_of(values: AnyArray, baseline: str, equations: Reduced, run: Run, first: AnyArray) -> Beats:
     described = equations.equations
     expressions = [described.outputs[name].expression for name in described.reported.values()]
     calcium = run.marks[:, landmarks.SECOND_PEAK] if described.calcium is not None else np.nan
@@ -167,6 +167,9 @@ def _beats(values: AnyArray, baseline: str, equations: Reduced, run: Run, first:
     concentrations = {key: table[:, index] for index, key in enumerate(described.reported)}
     ok = run.endings.status == int(Status.OK)
     return measure_beats(run.marks, calcium, concentrations, ok, first, baseline)
+
+
+_beats = beats_of
 
 
 def _failure(solution: Solution) -> SolverFailure:

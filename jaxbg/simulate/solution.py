@@ -141,6 +141,12 @@ class Solution(Record):
         table = self.reduced.evaluate(expressions, values, y, unpack(samples).drive, carried)
         return _unless_failed(table, self.sample_ok)
 
+    def sliced(self, rows: slice) -> "Solution":
+        """The same run with only some of its samples."""
+        sampled = {name: getattr(self, name) for name in ("t", "sample_beat", "sample_ok", "sample_stage")}
+        cut = {name: array[..., rows] for name, array in sampled.items() if array is not None}
+        return self._unchecked(**vars(self) | cut | {"samples": self.samples[..., rows, :]})
+
     def to_dataframe(self, names: Iterable[str] | None = None) -> "pd.DataFrame":
         """The traces, with each column's unit in its name. For the biomarkers, use `beats.to_dataframe()`."""
         from jaxbg.simulate.results import traces_table
