@@ -73,12 +73,13 @@ def integrate_windows(
 
 
 def _record(
-    method: Method, problem: Problem, control: Control, status: Array, whole: bool
+    method: Method, problem: Problem, control: Control, status: Array, replayed: bool
 ) -> tuple[Any, ...]:
+    """A smaller tape is faster, so it holds only what the samples or a replay will need."""
+    whole = len(problem.times) > 0 or not is_tuned(method)
+
     def run(problem: Problem, control: Control, status: Array) -> tuple[Any, ...]:
-        return integrate(
-            method, problem, control, blank_tape(method, status.shape, whole or not is_tuned(method)), status
-        )
+        return integrate(method, problem, control, blank_tape(method, status.shape, whole, replayed), status)
 
     return compiled(run, method)(problem._replace(times=None), control, status.astype(jnp.int32))
 
@@ -89,7 +90,7 @@ def _samples(tape: Tape, problem: Problem) -> Array:
         return blank
     sample_lanes: Callable[..., Array] = sample
     if problem.y.ndim > 1:
-        sample_lanes = jax.vmap(sample, in_axes=(Tape(None, -1, -1, -1), -1, -1), out_axes=-1)
+        sample_lanes = jax.vmap(sample, in_axes=(Tape(None, -1, -1, -1, -1), -1, -1), out_axes=-1)
     return lax.cond(
         jnp.any(problem.times >= 0),
         lambda: sample_lanes(tape, problem.segments, problem.times),
@@ -103,13 +104,13 @@ def _where_ok(ending: Ending, tree: Any) -> Any:
 
 
 def evaluate(method: Method, problem: Problem, control: Control, status: Array) -> tuple[Results, Ending]:
-    ending, tape, _, marks = _record(method, problem, control, status, whole=len(problem.times) > 0)
+    ending, tape, _, marks = _record(method, problem, control, status, replayed=False)
     return Results(ending.y, *_where_ok(ending, (marks, _samples(tape, problem)))), ending
 
 
 def _linearise(method: Method, problem: Problem, control: Control, status: Array) -> tuple[Ending, Tape, Any]:
     """The tape, and the marks and samples as a function of its cubics, the segments and the times."""
-    ending, tape, places, _ = _record(method, problem, control, status, whole=True)
+    ending, tape, places, _ = _record(method, problem, control, status, replayed=True)
     tape = tape._replace(count=jnp.where(jnp.any(ending.status == Status.OK), tape.count, 0))
 
     def read(cubics: Array, segments: Array, times: Array) -> tuple[Array, Array]:

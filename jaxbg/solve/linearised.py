@@ -21,7 +21,9 @@ from jaxbg.solve.window import (
     add_to_row,
     durations_of,
     pick,
+    recorded,
     set_state,
+    watched,
 )
 
 _STAGES = (np.uint32(0), np.uint32(rodas.STAGES))
@@ -39,8 +41,15 @@ class _Replay:
         self.duration = pick(durations_of(problem.segments), self.segment)
         self.h = jnp.where(self.moved, width, 1) * self.duration
         self.bound = BoundSystem(system, problem.constants, pick(problem.segments, self.segment)[DRIVE])
-        self.y = row(tape.cubics, index)[0]
+        edges = row(tape.edges if tape.edges.size else tape.cubics, index)[:2]
+        self.y, self.end = edges[0], edges[-1]
         self.factors, self.k = rodas.stages(self.bound, self.y, self.h)
+
+    def crossing(self) -> list[Array]:
+        """The jump at a switch, damped as the step damps, and the gradient by the state, constants and drive."""
+        jump, *gradient = self.bound.call(self.bound.system.crossing, self.y, self.end)
+        jump = self.bound.solve(self.factors, jump) / rodas.GAMMA
+        return [jnp.where(self.moved, vector, 0) for vector in (jump, *gradient)]
 
     def stage(self, index: Array) -> tuple[Array, Array, Array]:
         """A stage's state, its k, and how its equation changes with the logarithm of the step."""
@@ -69,11 +78,25 @@ def push(system: System, problem: Problem, tape: Tape, change: Problem) -> tuple
 
         dk = lax.fori_loop(*_STAGES, stage, jnp.zeros_like(replay.k))
         moved, bulge, skew = (jnp.where(replay.moved, combine(weights, dk), 0) for weights in rodas.RESULTS)
+        if system.crossing is not None:
+            jump, *gradient = replay.crossing()
+            moved += jump * sum(jnp.sum(a * b, axis=0) for a, b in zip(gradient, (dy, *fixed), strict=True))
         return dy + moved, lax.dynamic_update_index_in_dim(
-            carry[1], jnp.stack([dy, dy + moved, bulge, skew]), index, 0
+            carry[1], recorded(system, tape, jnp.stack([dy, dy + moved, bulge, skew])), index, 0
         )
 
     return lax.fori_loop(jnp.uint32(0), tape.count, step, (change.y, jnp.zeros_like(tape.cubics)))
+
+
+def _widened(system: System, weights: Array) -> Array:
+    """The transpose of `recorded`."""
+    if weights.shape[1] == system.size:
+        return weights
+    numbers = np.arange(system.size).reshape(-1, *(1,) * (weights.ndim - 2))
+    first, second = (
+        jnp.where(numbers == state, weights[:, i, None], 0) for i, state in enumerate(watched(system))
+    )
+    return first + second
 
 
 def pull(
@@ -85,7 +108,7 @@ def pull(
     def step(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index = tape.count - 1 - done
         replay = _Replay(system, problem, tape, index)
-        on_start, on_end, on_bulge, on_skew = row(on_cubics, index)
+        on_start, on_end, on_bulge, on_skew = _widened(system, row(on_cubics, index))
         on_end += carry[0]
         on_results = jnp.stack([on_end, on_bulge, on_skew])
 
@@ -111,6 +134,10 @@ def pull(
         on_states, solved, on_constants, on_drive, on_stretch = lax.fori_loop(*_STAGES, stage, tuple(zeros))
         on_jacobian = sum(solved[i][rows] * replay.k[i][columns] for i in range(rodas.STAGES))
         on_y, constants, drive = replay.bound.call(system.jacobian_adjoint, replay.y, on_jacobian)
+        if system.crossing is not None:
+            jump, *gradient = replay.crossing()
+            pairs = zip((on_y, constants, drive), gradient, strict=True)
+            on_y, constants, drive = (own + jnp.sum(jump * on_end, axis=0) * extra for own, extra in pairs)
         on_y = on_start + on_end + jnp.where(replay.moved, on_y + sum(on_states), 0)
         on_level = (
             jnp.zeros_like(replay.h)

@@ -18,9 +18,9 @@ from jaxbg.solve.window import (
     Tape,
     durations_of,
     pick,
+    recorded,
     row_numbers,
     set_state,
-    watched,
 )
 
 _SAFETY = 0.9
@@ -83,13 +83,11 @@ def step_through(
         accepted = running & (error <= 1)
         moves_on = accepted & finishes
 
-        cubics = jnp.stack([dense[name] for name in ("y0", "y1", "bulge", "skew")])
-        if tape.cubics.shape[2] != system.size:
-            cubics = jnp.stack([cubics[:, index] for index in watched(system)], axis=1)
+        cubics = recorded(system, tape, jnp.stack([dense[name] for name in ("y0", "y1", "bulge", "skew")]))
         if lanes:
             cubics = jnp.where(accepted, cubics, 0)
         span = jnp.stack([loop.time, jnp.where(accepted, h, 0)]) / duration
-        rows = (segment, span, cubics)
+        rows = (segment, span, cubics, jnp.stack([y, y1])[: tape.edges.shape[1]])
         written = (
             lax.dynamic_update_index_in_dim(a, r, loop.tape.count, 0)
             for a, r in zip(loop.tape[1:], rows, strict=True)

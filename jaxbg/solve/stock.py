@@ -69,6 +69,7 @@ def step_through_stock(
             jnp.where(is_new, number, tape.segment),
             jnp.where(is_new[:, None], jnp.stack([t0, t1 - t0], axis=1) / duration, tape.span),
             jnp.where(is_new[:, None, None], cubics, tape.cubics),
+            tape.edges,
         )
         status = jnp.where(solution.result == diffrax.RESULTS.successful, Status.OK, Status.STEP_TOO_SMALL)
         status = jnp.where(

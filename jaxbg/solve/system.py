@@ -9,6 +9,7 @@ from jaxbg.solve.expression import ZERO, Expr, depending_on, substitute, symbols
 from jaxbg.solve.program import Program
 from jaxbg.solve.routine import Routine
 from jaxbg.solve.static_lu import StaticLU
+from jaxbg.solve.switches import crossing, find_switches
 
 # Limits on the size of a system; docs/integrator.md has the measurements behind them.
 # The time to compile straight-line code grows faster than the number of values that it stores.
@@ -155,6 +156,12 @@ class System:
         return self._routine(
             [weights], self._pull(list(self.jacobian.values()), weights[: len(self.jacobian)])
         )
+
+    @functools.cached_property
+    def crossing(self) -> Routine | None:
+        """From a step's end, the jump in the rates at a switch, and the gradient of its moment by the point."""
+        switches, end = find_switches(self._rates, self._y), symbols("end", self.size)
+        return self._routine([end], crossing(self._rates, switches, self._point, end)) if switches else None
 
     @property
     def _linear_problem(self) -> tuple[StaticLU, Sequence[Expr], Sequence[Expr]]:

@@ -58,6 +58,7 @@ class Tape(NamedTuple):
     segment: AnyArray  # (max_steps,)
     span: AnyArray  # (max_steps, 2): each step's start and width, as fractions of its segment
     cubics: AnyArray  # (max_steps, 4, recorded states): y0, y1, bulge and skew
+    edges: AnyArray  # (max_steps, 0 to 2, size): the whole y0 and y1, as far as a replay needs them
 
 
 class Ending(NamedTuple):
@@ -72,15 +73,25 @@ def watched(system: System) -> tuple[int, int]:
     return system.roles.signal or 0, system.roles.second_signal or 0
 
 
-def blank_tape(method: Method, lanes: tuple[int, ...], whole: bool) -> Tape:
-    """With room for the whole state, or for the signals alone."""
-    rows, width = method.max_steps, method.system.size if whole else 2
+def blank_tape(method: Method, lanes: tuple[int, ...], whole: bool, replayed: bool = False) -> Tape:
+    """With room for the cubics of the whole state, or of the signals alone."""
+    rows, size = method.max_steps, method.system.size
+    whole = whole or size <= 2
+    edges = 0 if whole or not replayed else 1 + (method.system.crossing is not None)
     return Tape(
         jnp.uint32(0),
         jnp.zeros((rows, *lanes), jnp.int32),
         jnp.zeros((rows, 2, *lanes)),
-        jnp.zeros((rows, 4, width, *lanes)),
+        jnp.zeros((rows, 4, size if whole else 2, *lanes)),
+        jnp.zeros((rows, edges, size, *lanes)),
     )
+
+
+def recorded(system: System, tape: Tape, cubics: AnyArray) -> AnyArray:
+    """As much of a step's cubics as the tape has room for."""
+    if tape.cubics.shape[2] == system.size:
+        return cubics
+    return jnp.stack([cubics[:, index] for index in watched(system)], axis=1)
 
 
 def pick(table: AnyArray, index: AnyArray) -> AnyArray:
