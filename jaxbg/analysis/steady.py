@@ -1,41 +1,32 @@
 """`steady_state`."""
 
-import functools
-import itertools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbg.analysis.drift import drift
+from jaxbg.analysis.pacings import repaced
+from jaxbg.analysis.steady_laws import Conserving, conserving, drifts, laws_hold, why_it_drifts
 from jaxbg.analysis.steady_result import STATUSES, SteadyState
 from jaxbg.errors import ComputationError, InputError
 from jaxbg.network.base import BaseModel
-from jaxbg.network.model import Model, value_symbols
-from jaxbg.network.moieties_drift import surely_conserves
-from jaxbg.reduce.equations import DRIVE
-from jaxbg.reduce.reduced import Form, Reduced, reduced
+from jaxbg.reduce.reduced import Form
 from jaxbg.simulate.api import _beats
 from jaxbg.simulate.arguments import check_stimulus, room_for_steps, validated
-from jaxbg.simulate.biomarkers import REPOLARISATION
+from jaxbg.simulate.biomarkers import REPOLARISATION, Beats
 from jaxbg.simulate.pacing import Pacing
 from jaxbg.simulate.protocol import Unpaced
 from jaxbg.simulate.solvers import DEFAULT_SOLVER, chosen_solver
-from jaxbg.solve.differentiate import jacobian
-from jaxbg.solve.expression import ZERO, Expr
-from jaxbg.solve.implicit import Inputs, Plan, Settings, steady
-from jaxbg.solve.laws import Laws
+from jaxbg.solve.implicit import Found, Inputs, Notes, Plan, Settings, steady
 from jaxbg.solve.program import AnyArray, is_traced, namespace
 from jaxbg.solve.run import Run
 from jaxbg.solve.runtime import require_float64
 from jaxbg.solve.shooting import Outcome
 from jaxbg.solve.window import Control, Ending, Method, Status
 
-DEFAULT_RTOL = 1e-5  # tighter than a run's, because the slowest mode magnifies the error of one beat
 MAX_PERIOD_BEATS = 32
 MAX_STATES = 4000  # the search works with dense matrices
-_BROKEN = 1e-4  # of the terms that cancel where the stimulus keeps a law; those of a foreign model are fitted
-_MOST_STEPS = 2**18
+_GROWTH, _LARGEST_TAPE = 8, 2**29  # of the step limit; bytes
 
 
 class NoSteadyState(ComputationError):
@@ -59,10 +50,10 @@ def steady_state(
 ) -> SteadyState:
     """The state that endless pacing leads to, or without `Pacing` the one in which the model comes to rest.
 
-    It keeps the totals of the start's conserved moieties. `jax.jit`, `vmap`, `grad`, `jvp` and their kin work on it.
+    It keeps the totals of the start's moieties. `jax.jit`, `vmap`, `grad`, `jvp` and their kin work on it.
 
     protocol: its number of beats, or its duration, plays no part.
-    rtol: the relative tolerance of each step, and about that of the state. The default is 1e-5.
+    rtol: the relative tolerance of each step, and about that of the state.
     max_period_beats: the longest rhythm to look for. Alternans repeats after 2 beats.
     max_beats: the most beats that the search may integrate.
     throw: False reports a failure by `status` and NaN, as happens under any JAX transformation.
@@ -70,57 +61,41 @@ def steady_state(
     """
     require_float64()
     _check_request(model, protocol, max_period_beats, max_beats)
-    form = Form(lump, voltage)
-    equations = _with_laws(model, form)
-    solver, usual_rtol = chosen_solver(solver, rtol)
-    rtol = min(usual_rtol, DEFAULT_RTOL) if rtol is None else usual_rtol
+    solver, rtol = chosen_solver(solver, rtol)
     model, is_valid = validated(model, None, throw)
+    form = Form(lump, voltage)
+    system = conserving(model, form)
+    if (size := len(system.reduced.states)) > MAX_STATES:
+        raise InputError(
+            f"{model.name} has {size:,} independent states, and the search for a steady state takes at most "
+            f"{MAX_STATES:,}. Simulate it for long instead."
+        )
     pacing = None
     if isinstance(protocol, Pacing):
-        check_stimulus(model, protocol, equations, form)
+        check_stimulus(model, protocol, system.reduced, form)
         pacing = _repeating(model, protocol)
     schedule = (pacing or Unpaced(1.0)).schedule(model)
 
     xp = namespace(model, schedule, rtol)
     segments = xp.asarray(schedule.segments[0])
-    is_valid &= xp.all(xp.isfinite(segments)) & xp.all(segments[:, 0] >= 0)
-    segments = xp.where(is_valid, segments, 0.0)
-    y, constants, floors = equations.start(model.values, schedule.carried)
-    drifts = pacing is not None and _drifts(model, pacing, equations, y)
-    status = xp.where(is_valid, xp.where(drifts, int(Outcome.DRIFTS), 0), int(Status.BAD_INPUT))
-    control = Control(
-        floors, *(xp.asarray(x, dtype=float) for x in (rtol, schedule.end_baseline, REPOLARISATION))
+    is_valid &= xp.isfinite(segments).all() & (segments[:, 0] >= 0).all()
+    status = xp.where(pacing is not None and drifts(model, pacing, system), int(Outcome.DRIFTS), 0)
+    if is_traced(model):
+        status = xp.where(laws_hold(model, system), status, int(Outcome.OTHER_LAWS))
+    y, constants, floors = system.reduced.start(model.values, schedule.carried)
+    numbers = (xp.asarray(number, dtype=float) for number in (rtol, schedule.end_baseline, REPOLARISATION))
+    method = Method(system.reduced.system, solver, room_for_steps(max_steps, rtol, len(segments), size))
+    found, notes = _search(
+        Plan(method, system.laws, max_period_beats if pacing else 0),
+        Inputs(y, constants, xp.where(is_valid, segments, 0.0), model.values),
+        Settings(
+            Control(floors, *numbers),
+            xp.where(is_valid, status, int(Status.BAD_INPUT)),
+            np.asarray(max_beats),
+        ),
+        may_grow=max_steps is None,
     )
-    limit = room_for_steps(max_steps, rtol, len(segments), len(y))
-    while True:
-        plan = Plan(
-            Method(equations.system, solver, limit), _laws(equations), max_period_beats if pacing else 0
-        )
-        found, notes = steady(
-            plan,
-            Inputs(y, constants, segments, model.values),
-            Settings(control, status, np.asarray(max_beats)),
-        )
-        if is_traced(found, notes):
-            break
-        found, notes = jax.tree.map(np.asarray, (found, notes))
-        if notes.status != Status.STEP_LIMIT or max_steps or 8 * limit > _MOST_STEPS:
-            break
-        limit *= 8
-
-    cycle = None
-    if pacing:
-        xp = namespace(found, notes)
-        in_cycle = (np.arange(max_period_beats) < notes.period) & (notes.status == Status.OK)
-        endings = Ending(
-            xp.where(in_cycle[:, None], found.ends, y),
-            xp.where(in_cycle, Status.OK, Status.BAD_INPUT),
-            None,
-            None,
-        )
-        cycle = _beats(
-            model.values, pacing.resolved(model).baseline, equations, Run(endings, found.marks, None), 1
-        )
+    cycle = None if pacing is None else _cycle(model, pacing, system, found, notes)
     result = SteadyState._unchecked(
         start=model,
         pacing=pacing,
@@ -131,8 +106,8 @@ def steady_state(
         solver=solver,
         form=form,
     )
-    if throw and not is_traced(result) and not result.ok:
-        raise _failure(result, equations, max_period_beats)
+    if throw and not is_traced(notes, found) and not result.ok:
+        raise _failure(result, system, max_period_beats)
     return result
 
 
@@ -151,75 +126,37 @@ def _check_request(model: Any, protocol: Any, max_period_beats: Any, max_beats: 
             raise InputError(f"{name} is {value}, but must be a whole number from 1 to {most:,}.")
 
 
-def _with_laws(model: BaseModel, form: Form) -> Reduced:
-    """The reduced system, with the conservation laws that are still among its states."""
-    if not isinstance(model, Model):
-        from jaxbg.analysis.audit_laws import with_laws
-
-        model = with_laws(model)
-    equations = reduced(model.structure, form)
-    if len(equations.states) > MAX_STATES:
-        raise InputError(
-            f"{model.name} has {len(equations.states):,} independent states, and the search for a steady state "
-            f"takes at most {MAX_STATES:,}. Simulate it for long instead."
-        )
-    return equations
-
-
 def _repeating(model: BaseModel, pacing: Pacing) -> Pacing:
     """One beat whose window ends as long before the next pulse as it begins before its own."""
-    settings = {name: getattr(pacing, name) for name in ("amplitude", "duration", "stimulus", "baseline")}
-    pause = Pacing(pacing.period, start=pacing.start, **settings).schedule(model).pause
-    return Pacing(pacing.period, start=pause, **settings)
+    return repaced(pacing, beats=1, start=repaced(pacing, beats=1).schedule(model).pause)
 
 
-@functools.lru_cache(maxsize=64)
-def _laws(equations: Reduced) -> Laws:
-    states = [state.symbol for state in equations.equations.states]
-    return Laws(list(equations.equations.invariants.values()), states, value_symbols(equations._structure))
+def _search(plan: Plan, inputs: Inputs, settings: Settings, may_grow: bool) -> tuple[Found, Notes]:
+    """Outside JAX's transformations, `may_grow` lets the step limit rise for as long as memory allows."""
+    results = steady(plan, inputs, settings)
+    if is_traced(results):
+        return results
+    found, notes = jax.tree.map(np.asarray, results)
+    more = _GROWTH * plan.method.max_steps
+    if may_grow and notes.status == Status.STEP_LIMIT and 32 * more * len(inputs.y) <= _LARGEST_TAPE:
+        return _search(plan._replace(method=plan.method._replace(max_steps=more)), inputs, settings, may_grow)
+    return found, notes
 
 
-@functools.lru_cache(maxsize=64)
-def _stimulus_terms(equations: Reduced) -> tuple[Expr, ...]:
-    """For each law and each state that the stimulus moves, how fast that changes the law."""
-    states, laws = equations.equations.states, list(equations.equations.invariants.values())
-    pushes = jacobian([state.rate for state in states], [DRIVE])
-    moved = {state.symbol: push[0] for state, push in zip(states, pushes, strict=True) if push}
-    return tuple(
-        slopes.get(column, ZERO) * push
-        for slopes in jacobian(laws, list(moved))
-        for column, push in enumerate(moved.values())
+def _cycle(model: BaseModel, pacing: Pacing, system: Conserving, found: Found, notes: Notes) -> Beats:
+    xp = namespace(found, notes)
+    is_used: AnyArray = (np.arange(len(found.ends)) < notes.period) & (notes.status == int(Status.OK))
+    statuses = xp.where(is_used, int(Status.OK), int(Status.BAD_INPUT))
+    endings = Ending(xp.where(is_used[:, None], found.ends, found.y), statuses, None, None)
+    return _beats(
+        model.values, pacing.resolved(model).baseline, system.reduced, Run(endings, found.marks, None), 1
     )
 
 
-def _broken_laws(model: BaseModel, pacing: Pacing, equations: Reduced, y: AnyArray) -> AnyArray:
-    """For each law of a model that is given as equations, whether the stimulus breaks it."""
-    carried = float(pacing.stimulus == "conservative")
-    terms = equations.evaluate(_stimulus_terms(equations), model.values, y, 1.0, carried)
-    terms = terms.reshape(len(equations.equations.invariants), -1) * pacing.resolved(model).amplitude
-    return abs(terms.sum(axis=1)) > _BROKEN * abs(terms).sum(axis=1)
-
-
-def _drifts(model: BaseModel, pacing: Pacing, equations: Reduced, y: AnyArray) -> AnyArray:
-    if isinstance(model, Model):
-        return (
-            not surely_conserves(model.structure, pacing.stimulus == "conservative")
-            and drift(model, pacing).drifts
-        )
-    return bool(_stimulus_terms(equations)) and _broken_laws(model, pacing, equations, y).any()
-
-
-def _failure(result: SteadyState, equations: Reduced, max_period_beats: int) -> NoSteadyState:
+def _failure(result: SteadyState, system: Conserving, max_period_beats: int) -> NoSteadyState:
     model, pacing, status = result.start, result.pacing, int(result.status)
-    if status == Outcome.DRIFTS and pacing and isinstance(model, Model):
-        message = drift(model, pacing).message
-    elif status == Outcome.DRIFTS and pacing:
-        broken = _broken_laws(model, pacing, equations, result.state)
-        names = " and ".join(map(repr, itertools.compress(equations.equations.invariants, broken)))
-        message = (
-            f"{model.name} drifts, and has no paced steady state: each beat, the stimulus changes the conserved "
-            f"quantity {names}. `jaxbg audit FILE` says by how much, and which ion should carry the stimulus."
-        )
+    if status == Outcome.DRIFTS and pacing:
+        message = why_it_drifts(model, pacing, system)
     elif status == Outcome.UNSETTLED and pacing:
         message = (
             f"In {result.notes.windows} beats, {model.name} did not settle into a rhythm that repeats within "

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxbg.analysis.pacings import repaced
 from jaxbg.errors import InputError, unknown_name
 from jaxbg.network.base import BaseModel
 from jaxbg.reduce.reduced import Form, reduced
@@ -24,6 +25,7 @@ STATUSES = (
     "it did not settle",
     "its state of rest is unstable",
     "the stimulus breaks a conservation law, so it drifts",
+    "these values change the model's conservation laws, which can be found only outside jit and vmap",
 )
 _SMALLEST_MULTIPLIER = 1e-3  # that the search resolves
 _RATES = ("flux:", "current:", "supply:")
@@ -138,19 +140,14 @@ class SteadyState(Record):
     def simulate(self, beats: int | None = None, **options: Any) -> Solution:
         """Run on from the steady state, for its traces. The default is one cycle, or under jit or vmap one beat."""
         beats = beats or (1 if is_traced(self.status) else len(self.beats))
-        pacing = self.pacing or self._cycle
-        settings = {
-            name: getattr(pacing, name) for name in ("amplitude", "duration", "start", "stimulus", "baseline")
-        }
         same = {
             "solver": self.solver,
             "rtol": self.rtol,
             "lump": self.form.lump,
             "voltage": self.form.voltage,
         }
-        return simulate(
-            self.model, Pacing(pacing.period, beats, **settings), **{"traces": "all", **same, **options}
-        )
+        pacing = repaced(self.pacing or self._cycle, beats=beats)
+        return simulate(self.model, pacing, **{"traces": "all", **same, **options})
 
     @property
     def _cycle(self) -> Any:

@@ -15,6 +15,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxbg.solve import equilibrium, monodromy
+from jaxbg.solve.landmarks import MARKS
 from jaxbg.solve.laws import Laws, Surface
 from jaxbg.solve.rules import solve_window
 from jaxbg.solve.shooting import shoot
@@ -150,19 +151,24 @@ def _change(
     starts = jnp.concatenate([found.y[None], found.ends[:-1]])
     is_used = (jnp.arange(plan.longest) < notes.period) & (notes.status == Status.OK)
 
+    def run(y: Array, constants: Array, segments: Array, status: Array) -> tuple[Array, Array]:
+        results, _ = solve_window(
+            plan.method, Problem(y, constants, segments, _NO_TIMES), settings.control, status
+        )
+        return results.y, results.marks
+
     def window(dy: Array, point: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         start, is_used = point
 
-        def run(y: Array, constants: Array, segments: Array) -> tuple[Array, Array]:
-            status = jnp.where(is_used, Status.OK, Status.BAD_INPUT)
-            return solve_window(
-                plan.method, Problem(y, constants, segments, _NO_TIMES), settings.control, status
-            )[0][:2]
+        def push(*changes: Array) -> tuple[Array, Array]:
+            # Under vmap both branches run, and then the status skips the work.
+            used = functools.partial(run, status=jnp.where(is_used, int(Status.OK), int(Status.BAD_INPUT)))
+            return jax.jvp(used, (start, inputs.constants, inputs.segments), changes)[1]
 
-        _, (end, marks) = jax.jvp(
-            run, (start, inputs.constants, inputs.segments), (dy, change.constants, change.segments)
+        end, marks = lax.cond(
+            is_used, push, lambda dy, *_: (dy, jnp.zeros(MARKS)), dy, change.constants, change.segments
         )
-        return jnp.where(is_used, end, dy), (end, marks)
+        return end, (end, marks)
 
     def cycle(dy: Array, _: None) -> tuple[Array, Found]:
         last, (ends, marks) = lax.scan(window, dy, (starts, is_used))

@@ -42,6 +42,7 @@ class Outcome(enum.IntEnum):
     UNSETTLED = len(Status)
     UNSTABLE = enum.auto()
     DRIFTS = enum.auto()
+    OTHER_LAWS = enum.auto()
 
 
 class Orbit(NamedTuple):
