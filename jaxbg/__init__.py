@@ -53,7 +53,7 @@ _PUBLIC = {
     "report.sweep": ("plot_sweep",),
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
-_PACKAGES = ("bondgraph", "cardiac")
+_PACKAGES = ("bondgraph", "cardiac", "fit")
 __all__ = [*_HOMES, *_PACKAGES]
 
 
