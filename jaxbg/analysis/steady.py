@@ -11,9 +11,8 @@ from jaxbg.analysis.steady_result import STATUSES, SteadyState
 from jaxbg.errors import ComputationError, InputError
 from jaxbg.network.base import BaseModel
 from jaxbg.reduce.reduced import Form
-from jaxbg.simulate.api import _beats
 from jaxbg.simulate.arguments import check_stimulus, room_for_steps, validated
-from jaxbg.simulate.biomarkers import REPOLARISATION, Beats
+from jaxbg.simulate.biomarkers import REPOLARISATION, Beats, beats_of
 from jaxbg.simulate.pacing import Pacing
 from jaxbg.simulate.protocol import Unpaced
 from jaxbg.simulate.solvers import DEFAULT_SOLVER, chosen_solver
@@ -148,7 +147,7 @@ def _cycle(model: BaseModel, pacing: Pacing, system: Conserving, found: Found, n
     is_used: AnyArray = (np.arange(len(found.ends)) < notes.period) & (notes.status == int(Status.OK))
     statuses = xp.where(is_used, int(Status.OK), int(Status.BAD_INPUT))
     endings = Ending(xp.where(is_used[:, None], found.ends, found.y), statuses, None, None)
-    return _beats(
+    return beats_of(
         model.values, pacing.resolved(model).baseline, system.reduced, Run(endings, found.marks, None), 1
     )
 

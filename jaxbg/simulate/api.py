@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxbg.errors import ComputationError, InputError
 from jaxbg.network.base import BaseModel
-from jaxbg.reduce.reduced import Form, Reduced, reduced
+from jaxbg.reduce.reduced import Form, reduced
 from jaxbg.simulate.arguments import check_stimulus, kept_windows, room_for_steps, sample_times, validated
-from jaxbg.simulate.biomarkers import REPOLARISATION, Beats, measure_beats
+from jaxbg.simulate.biomarkers import REPOLARISATION, beats_of
 from jaxbg.simulate.changes import Change, as_changes, timetable
 from jaxbg.simulate.drift_warning import warn_of_drift
 from jaxbg.simulate.pacing import Pacing
@@ -17,7 +17,6 @@ from jaxbg.simulate.protocol import Protocol
 from jaxbg.simulate.solution import STATUSES, Solution
 from jaxbg.simulate.solvers import DEFAULT_SOLVER, chosen_solver
 from jaxbg.simulate.stages import StagedRun
-from jaxbg.solve import landmarks
 from jaxbg.solve.program import AnyArray, namespace
 from jaxbg.solve.run import Run, run_windows
 from jaxbg.solve.runtime import require_float64
@@ -153,23 +152,6 @@ def simulate(
     if throw and xp is np and not solution.ok:
         raise _failure(solution)
     return solution
-
-
-def beats_of(values: AnyArray, baseline: str, equations: Reduced, run: Run, first: AnyArray) -> Beats:
-    described = equations.equations
-    expressions = [described.outputs[name].expression for name in described.reported.values()]
-    calcium = run.marks[:, landmarks.SECOND_PEAK] if described.calcium is not None else np.nan
-    if described.fixed_calcium is not None:
-        expressions.append(described.fixed_calcium)
-    table = equations.evaluate(tuple(expressions), values, run.endings.y)
-    if described.fixed_calcium is not None:
-        calcium = table[:, -1]
-    concentrations = {key: table[:, index] for index, key in enumerate(described.reported)}
-    ok = run.endings.status == int(Status.OK)
-    return measure_beats(run.marks, calcium, concentrations, ok, first, baseline)
-
-
-_beats = beats_of
 
 
 def _failure(solution: Solution) -> SolverFailure:

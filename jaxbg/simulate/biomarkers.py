@@ -8,9 +8,12 @@ import jax
 import numpy as np
 
 from jaxbg.errors import unknown_name
+from jaxbg.reduce.reduced import Reduced
 from jaxbg.simulate.record import Record
 from jaxbg.solve import landmarks
 from jaxbg.solve.program import AnyArray, namespace
+from jaxbg.solve.run import Run
+from jaxbg.solve.window import Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,6 +86,21 @@ class Beats(Record):
             strict=True,
         )
         return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+def beats_of(values: AnyArray, baseline: str, equations: Reduced, run: Run, first: AnyArray) -> Beats:
+    """The biomarkers of a run's windows, numbered from `first`. `values` may have a row for each."""
+    described = equations.equations
+    expressions = [described.outputs[name].expression for name in described.reported.values()]
+    calcium = run.marks[:, landmarks.SECOND_PEAK] if described.calcium is not None else np.nan
+    if described.fixed_calcium is not None:
+        expressions.append(described.fixed_calcium)
+    table = equations.evaluate(tuple(expressions), values, run.endings.y)
+    if described.fixed_calcium is not None:
+        calcium = table[:, -1]
+    concentrations = {key: table[:, index] for index, key in enumerate(described.reported)}
+    ok = run.endings.status == int(Status.OK)
+    return measure_beats(run.marks, calcium, concentrations, ok, first, baseline)
 
 
 def measure_beats(

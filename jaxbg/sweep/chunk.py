@@ -10,9 +10,8 @@ import jax
 import numpy as np
 
 from jaxbg.errors import InputError
-from jaxbg.simulate.api import _beats
 from jaxbg.simulate.arguments import room_for_steps
-from jaxbg.simulate.biomarkers import REPOLARISATION, Beats
+from jaxbg.simulate.biomarkers import REPOLARISATION, Beats, beats_of
 from jaxbg.simulate.pacing import Pacing
 from jaxbg.simulate.protocol import Schedule
 from jaxbg.simulate.solution import STATUSES
@@ -157,7 +156,7 @@ def _last_beats(job: Job, values: np.ndarray, end: Progress) -> Columns:
     assert isinstance(job.protocol, Pacing)
     run = Run(Ending(end.y, end.status, end.time, None), end.marks, None)
     with PREPARING:
-        return _columns(_beats(values, job.protocol.resolved(job.model).baseline, job.reduced, run, 1))
+        return _columns(beats_of(values, job.protocol.resolved(job.model).baseline, job.reduced, run, 1))
 
 
 def _columns(beats: Beats) -> Columns:
