@@ -22,6 +22,7 @@ BUILT_IN = {
             "calcium_inactivation": str,
         },
     ),
+    "herg": BuiltIn("jaxbg.cardiac.herg:herg", {"temperature_c": float}),
 }
 
 

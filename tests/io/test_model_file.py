@@ -137,7 +137,11 @@ scale: {LCC: 50 %}
     assert outputs(model, ["current:K"]) == pytest.approx(outputs(cell, ["current:K"]))
 
 
-LOOP = "species: {A: 1, B: 1}\nreactions:\n  r: {equation: A <-> B, kf: 4, kr: 1}\n  s: {equation: A <-> B, kf: 1, kr: 1}\n"
+LOOP = """species: {A: 1, B: 1}
+reactions:
+  r: {equation: A <-> B, kf: 4, kr: 1}
+  s: {equation: A <-> B, kf: 1, kr: 1}
+"""
 
 
 def test_rebalancing_is_asked_for_in_the_file_or_the_call(load):

@@ -41,6 +41,16 @@ def test_roadrunner_finds_the_same_rates_for_every_law(tmp_path):
     assert runner["V'"] == pytest.approx(state_rates(model)["V"], rel=1e-10)
 
 
+def test_a_model_from_cellml_goes_out_as_rate_rules(tmp_path):
+    pytest.importorskip("myokit")
+    model = every_law()
+    save_model(model, tmp_path / "model.cellml")
+    save_model(load_model(tmp_path / "model.cellml"), tmp_path / "model.xml")
+    runner = pytest.importorskip("roadrunner").RoadRunner(str(tmp_path / "model.xml"))
+    assert runner["V'"] == pytest.approx(state_rates(model)["V"], rel=1e-9)
+    assert runner["x_Cai'"] == pytest.approx(amount_rates(model)["Cai"], rel=1e-9)
+
+
 def test_roadrunner_runs_the_cell_to_the_same_action_potential(tmp_path):
     cell = jaxbg.cardiac.cell()
     save_model(cell, tmp_path / "cell.xml")

@@ -18,7 +18,7 @@ def read_membrane(entry: Entry, chemistry: Chemistry, base: Membrane | None) -> 
     if "calcium" in fields:
         values["calcium"] = fields["calcium"].choice("species", chemistry.species)
     if "stimulus" in fields:
-        capacitance = values.get("capacitance", base and base.capacitance)
+        capacitance = values.get("capacitance", base.capacitance if base else 0.0)
         values["stimulus"] = _stimulus(
             fields["stimulus"], chemistry, capacitance, base.stimulus if base else None
         )

@@ -34,26 +34,28 @@ def _factor(node: Expr) -> Sum:
 
 
 def _expanded(node: Expr, *operands: Sum) -> Sum | None:
-    match node.operation, *operands:
-        case ("constant",):
+    a = operands[0] if operands else {}
+    b = operands[-1] if operands else {}
+    match node.operation:
+        case "constant":
             return {UNITY: node.payload} if node.payload else {}
-        case "add", a, b:
+        case "add":
             return _collected([*a.items(), *b.items()])
-        case "subtract", a, b:
+        case "subtract":
             return _collected([*a.items(), *((monomial, -c) for monomial, c in b.items())])
-        case "negative", a:
+        case "negative":
             return {monomial: -c for monomial, c in a.items()}
-        case "multiply", a, b:
+        case "multiply":
             return _times(a, b)
-        case "divide", a, b:
+        case "divide":
             return _times(a, _power(b, -1.0))
-        case "power", a, b if set(b) <= {UNITY}:
+        case "power" if set(b) <= {UNITY}:
             return _power(a, b.get(UNITY, 0.0))
-        case "power", a, b if set(a) == {UNITY}:
+        case "power" if set(a) == {UNITY}:
             return _exponential({monomial: c * math.log(a[UNITY]) for monomial, c in b.items()})
-        case "exp", a:
+        case "exp":
             return _exponential(a)
-        case "log", a:
+        case "log":
             return _logarithm(a)
     return None
 

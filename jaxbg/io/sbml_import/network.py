@@ -153,8 +153,8 @@ class _Network:
             if step := laws.source_step(flux.reaction, *found[flux.reaction]):
                 steps.append(step)
             else:
-                problem = laws.why_unpaired(flux, setting)
-                self.obstacle(self.source.elements[flux.reaction], f"{problem}{self.quoted(flux.reaction)}")
+                reason = laws.why_unpaired(flux, setting)
+                self.obstacle(self.source.elements[flux.reaction], f"{reason}{self.quoted(flux.reaction)}")
         for forward, reverse in pairs + across:
             self.assumed |= dict.fromkeys(forward.assumed + reverse.assumed)
             try:
@@ -272,7 +272,8 @@ def _membrane(
 ) -> Membrane:
     stimulus, structure = circuit.stimulus, original.structure if original else None
     if stimulus and stimulus.carrier:
-        stimulus = stimulus._replace(carrier=tuple(names.get(name, name) for name in stimulus.carrier))
+        inside, outside = (names.get(name, name) for name in stimulus.carrier)
+        stimulus = stimulus._replace(carrier=(inside, outside))
     if stimulus and structure and structure.stimulus:
         stimulus = stimulus._replace(baseline=structure.stimulus.baseline)
     calcium = structure.calcium if structure and structure.calcium in names.values() else None

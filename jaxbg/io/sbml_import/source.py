@@ -19,7 +19,7 @@ from jaxbg.solve.expression import ONE, ZERO, Expr, as_expr, symbol
 
 # Faults that leave the mathematics in no doubt.
 _HARMLESS = re.compile(
-    r"<notes>|<annotation>|\bannotation\b|XHTML|sboTerm|metaid|'(layout|render)'"
+    r"<notes>|<annotation>|\bannotation\b|XHTML|sboTerm|metaid|[Pp]ackage '?(layout|render)"
     r"|attribute '(fast|reversible|constant)' is missing"
 )
 
