@@ -76,10 +76,10 @@ def mesh_for(
         trial = _joined(fractions, durations)
         run = sampled(trial.edges[:-1] + trial.widths / 2)
         xp, steps = namespace(run, trial), unpack(run.samples).step
-        loads = xp.where(steps > 0, trial.widths / xp.where(steps > 0, steps, 1.0), 0.0)
+        loads = xp.where(steps > 0, trial.widths / xp.where(steps > 0, steps, 1.0), 0.0) + 1e-12
         loads = xp.split(loads, np.cumsum([len(part) - 1 for part in fractions[:-1]], dtype=int))
         # An empty species' potential goes as the logarithm of time, however smoothly the species fills.
-        loads = [load + np.diff(np.log(part + 1e-7)) / 2 for load, part in zip(loads, fractions, strict=True)]
+        loads[0] = loads[0] + np.diff(np.log(fractions[0] + _FIRST_EDGES[1])) / 2
         if is_traced(loads):
             loads = jax.lax.stop_gradient(loads)
             return _joined(list(map(_shared_out, fractions, loads, traced_panels)), durations)

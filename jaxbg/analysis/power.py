@@ -14,7 +14,7 @@ from jaxbg.network.structure import Structure
 from jaxbg.reduce.equations import CARRIED, DRIVE
 from jaxbg.reduce.reduced import Form, reduced
 from jaxbg.simulate.solution import Solution
-from jaxbg.solve.expression import ZERO, Expr, log, maximum, symbol, total
+from jaxbg.solve.expression import ZERO, Expr, less, log, maximum, symbol, total, where
 from jaxbg.solve.program import AnyArray, namespace
 
 SUPPLIERS = ("chemostats", "stimulus", "sources")
@@ -140,7 +140,9 @@ def terms_of(structure: Structure, form: Form) -> Terms:
         chemical = total(float(count) * potentials[name] for name, count in step.change)
         affinities.append((step.zf - step.zr) * electrical - chemical)
         released = affinities[-1] * flux / 1e3
-        dissipation.append(ZERO if step.law == "source" else released)
+        # An amount that rounding has taken below zero has no potential, and gives a flux of the wrong sign.
+        undefined = total(less(outputs[name], ZERO) for name, _ in step.forward + step.reverse)
+        dissipation.append(ZERO if step.law == "source" else where(undefined, ZERO, released))
         sources.append(-released if step.law == "source" else ZERO)
         outward.append((step.zf - step.zr) * flux)
 

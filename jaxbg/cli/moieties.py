@@ -1,5 +1,6 @@
 """jaxbg moieties"""
 
+import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,12 +13,16 @@ from jaxbg.cli.options import Setup, assignments, runs_model
 from jaxbg.cli.output import JsonFlag, OutFolder, print_json, print_table
 from jaxbg.errors import InputError
 from jaxbg.files import write_csv
+from jaxbg.io.formats import SBML_ENDINGS
 from jaxbg.network.base import BaseModel
 from jaxbg.network.moieties import Moiety, formula, moieties
+from jaxbg.network.moieties_basis import conservation_laws
+
+_NEED_A_MODEL = ("variant", "ic", "changes", "scale", "compare", "compare_ic", "total")
 
 
 @runs_model
-def command(
+def _of_model(
     setup: Setup,
     compare: Annotated[
         list[str] | None,
@@ -35,7 +40,7 @@ def command(
     """List what a model conserves, and tell whether pacing will make it drift."""
     model = setup.model
     found = list(moieties(model))
-    result = _foretold(setup)
+    result = {"unit": "fmol", **_foretold(setup)}
     if compare or compare_ic is not None:
         other = _with_ic(model, compare_ic).set(assignments("--compare", compare))
         comparison = compare_starts(model, other)
@@ -57,11 +62,37 @@ def command(
         print_table("The nearest start with these totals", ["name", "now", "nearest"], rows)
 
 
+@functools.wraps(_of_model)
+def command(**options: Any) -> None:
+    # The moieties of an SBML file need its stoichiometry alone, so its rate laws can be of any kind.
+    is_sbml = Path(options["model"]).suffix.lower() in SBML_ENDINGS
+    if is_sbml and not any(options[name] for name in _NEED_A_MODEL):
+        from jaxbg.io.sbml_import import read_stoichiometry
+
+        network = read_stoichiometry(options["model"])
+        if not network.has_membrane:
+            found = [
+                Moiety(name, dict(law), sum(count * network.amounts[s] for s, count in law.items()))
+                for name, law in conservation_laws(
+                    network.changes, network.chemostats, network.amounts
+                ).items()
+            ]
+            result = {"unit": network.unit, **_unstimulated(network.name)}
+            _report(network.name, found, result, options["out"], options["as_json"])
+            return
+    _of_model(**options)
+
+
+def _unstimulated(name: str) -> dict[str, Any]:
+    message = f"{name} has no stimulus that could make it drift."
+    return {"drifts": False, "change_per_beat_fmol": {}, "carriers": [], "message": message}
+
+
 def _foretold(setup: Setup) -> dict[str, Any]:
     structure = setup.model.structure
     has_pulse = structure.stimulus or {"amplitude", "duration"} & set(setup.pulse)
     if not (structure.has_membrane and has_pulse):
-        return {"drifts": False, "message": f"{structure.name} has no stimulus that could make it drift."}
+        return _unstimulated(structure.name)
     found = drift(setup.model, setup.pacing())
     return {
         "drifts": found.drifts,
@@ -92,7 +123,7 @@ def _report(
         listed = [m._replace(coefficients={s: float(n) for s, n in m.coefficients.items()}) for m in found]
         print_json({"moieties": [moiety._asdict() for moiety in listed], **result})
         return
-    print_table(f"{name}: {len(found)} conserved moieties", ["moiety", "value", "sum"], rows)
+    print_table(f"{name}: {len(found)} conserved moieties", ["moiety", result["unit"], "sum"], rows)
     print(result["message"])
     if comparison := result.get("comparison"):
         settings = [{**row, "differs": "yes" if row["differs"] else ""} for row in comparison["settings"]]

@@ -14,7 +14,9 @@ def plot_energy(found: Energy) -> Figure:
     panels = figure.subplot_mosaic([["power", "shares"], ["energy", "shares"]], width_ratios=[2, 1])
     power, energy, shares = panels["power"], panels["energy"], panels["shares"]
     time, traces = np.asarray(found.power.t), found.power.by_component
-    sums = {name: np.trapezoid(trace, time) for name, trace in traces.items()}
+    sums = found.by_component
+    if np.isnan(found.total):
+        sums = {name: trace.max() for name, trace in traces.items()}
     largest = sorted(sums, key=lambda name: -sums[name])[:_MOST_COMPONENTS]
     for number, name in enumerate(largest):
         power.plot(time, traces[name], color=f"C{number}", lw=1)
