@@ -9,7 +9,7 @@ from jaxbg.io.model_file import model_text
 from jaxbg.io.sbml_annotation import annotated
 from jaxbg.io.sbml_document import Document
 from jaxbg.network.base import BaseModel
-from jaxbg.network.model import Model
+from jaxbg.network.model import Model, value_symbols
 from jaxbg.network.notation import Side
 from jaxbg.network.scheme import Step, scheme_of
 from jaxbg.reduce.equations import CARRIED, DRIVE
@@ -149,8 +149,12 @@ def equations_document(model: BaseModel, pacing: Pacing | None, scales: np.ndarr
     carried = float(pacing is None or pacing.stimulus == "conservative")
     y, constants, _ = equations.start(model.values, carried)
     scales = np.ones(len(y)) if scales is None else scales
+    # The solver may hold a file's variable in another unit. Its name must keep the file's number.
+    shown = {} if isinstance(model, Model) else equations.equations.outputs
+    rescaled = {s.name for s in states if s.name in shown and shown[s.name].expression is not s.symbol}
     variables = [
-        document.parameter(s.name, start, constant=False) for s, start in zip(states, y / scales, strict=True)
+        document.parameter(s.name + "_scaled" * (s.name in rescaled), start, constant=False)
+        for s, start in zip(states, y / scales, strict=True)
     ]
     replacements: dict[Expr, Expr] = {DRIVE: document.stimulus(pulse)}
     replacements |= {
@@ -169,4 +173,7 @@ def equations_document(model: BaseModel, pacing: Pacing | None, scales: np.ndarr
         document.define(f"w{number}", part)
     for variable, rate in zip(variables, rates, strict=True):
         document.set_rate(variable, rate)
+    numbers = dict(zip(value_symbols(model.structure), model.values.tolist(), strict=True))
+    for name in sorted(rescaled):
+        document.define(name, substitute([shown[name].expression], numbers | replacements)[0])
     return document

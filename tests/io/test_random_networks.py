@@ -12,6 +12,7 @@ import jaxbg
 from jaxbg import Channel, Gate, Membrane, Model, Pore, Reaction, Species, load_model, save_model
 from jaxbg.network.moieties import moieties
 from tests.io.rates import amount_rates, fluxes, state_rates, strip_annotation
+from tests.physics import check_physics
 
 NAMES = ("A", "NO", "on", "E1", "x_2", "pi", "Q", "time")
 POSITIVE = st.integers(-20, 20).map(lambda tenths: 10 ** (tenths / 20))
@@ -104,17 +105,8 @@ def test_every_reaction_runs_down_its_affinity(model):
 
 @seeded(2)
 @given(networks(closed=True).filter(lambda model: len(model.reactions) > 2 and len(moieties(model))))
-def test_a_closed_run_keeps_its_moieties_and_loses_free_energy(model):
-    run = jaxbg.simulate(model, jaxbg.Unpaced(2.0))
-    amounts = {
-        name: run[name] * start / model[name]
-        for name, start in zip(model.species, model.amounts, strict=True)
-    }
-    for law in moieties(model):
-        totals = sum(float(count) * amounts[name] for name, count in law.coefficients.items())
-        np.testing.assert_allclose(totals, law.value, rtol=1e-9, atol=1e-9)
-    energy = sum(x * (np.log(K * x) - 1) for x, K in zip(amounts.values(), model.K, strict=True))
-    assert np.diff(energy).max() <= 1e-6 * np.abs(energy).max()
+def test_a_closed_network_obeys_the_physics_as_it_runs(model):
+    check_physics(model, jaxbg.Unpaced(2.0))
 
 
 @pytest.mark.parametrize("ending", ["yaml", "xml"])

@@ -48,7 +48,8 @@ def test_a_model_from_cellml_goes_out_as_rate_rules(tmp_path):
     save_model(load_model(tmp_path / "model.cellml"), tmp_path / "model.xml")
     runner = pytest.importorskip("roadrunner").RoadRunner(str(tmp_path / "model.xml"))
     assert runner["V'"] == pytest.approx(state_rates(model)["V"], rel=1e-9)
-    assert runner["x_Cai'"] == pytest.approx(amount_rates(model)["Cai"], rel=1e-9)
+    assert runner["x_a_b'"] == pytest.approx(amount_rates(model)["a.b"], rel=1e-9)
+    assert runner["x_Cai"] == pytest.approx(0.4)
 
 
 def test_roadrunner_runs_the_cell_to_the_same_action_potential(tmp_path):
