@@ -46,6 +46,7 @@ _PUBLIC = {
     "analysis.restitution": ("dynamic_restitution", "s1s2_restitution", "diastolic_threshold", "Restitution"),
     "analysis.sensitivity": ("sensitivity", "moiety_sensitivity", "trace_sensitivity"),
     "analysis.sensitivity_result": ("Sensitivity", "TraceSensitivity"),
+    "io.recordings": ("read_recording", "read_channel_data"),
     "sweep.api": ("sweep",),
     "sweep.members": ("Members",),
     "sweep.results": ("load_sweep",),

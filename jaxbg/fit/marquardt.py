@@ -90,8 +90,10 @@ def refine(
     state = _Lane(
         vector, Linearised(scalar, vector, np.zeros((lanes, size, size))), vector, region, scalar, scalar
     )
-    occupants = np.arange(lanes)  # the start in each lane, or -1
-    fresh, trials, waiting, best = np.ones(lanes, bool), starts[:lanes].copy(), lanes, np.inf
+    occupants = np.where(
+        np.arange(lanes) < len(starts), np.arange(lanes), -1
+    )  # the start in each lane, or -1
+    fresh, trials, waiting, best = np.ones(lanes, bool), starts[occupants], lanes, np.inf
     ends: dict[int, End] = {}
     while len(ends) < len(starts):
         at, _ = linearise(objective, trials)

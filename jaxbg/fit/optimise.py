@@ -1,8 +1,9 @@
 """The fit itself: many starts, an optax optimiser to get near, and Levenberg-Marquardt to finish."""
 
+import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ _ADAM = optax.adam(0.03, b1=0.5, b2=0.9)
 # Starts agree if their losses are this near, relatively, or else their coordinates: an adaptive solver leaves
 # noise in the loss.
 _SAME_LOSS, _SAME_POINT = 1e-4, 1e-3
+_ROUGH, _MET = 1e-4, 5e-3  # the tolerance of an easier problem, and how near its starts must end to have met
 _FAILURES = {
     Status.STALLED: "no step lowers the loss although its gradient is not zero. The prediction may be noisy "
     "or discontinuous, or not finite nearby: tighten the simulation's tolerances or the bounds.",
@@ -32,8 +34,10 @@ _FAILURES = {
 def least_squares(
     problem: Problem,
     *,
+    easier: Sequence[Problem] = (),
     starts: int = 16,
     seed: int = 0,
+    redraws: int = 0,
     optimiser: optax.GradientTransformation | None = _ADAM,
     optimiser_steps: int = 30,
     max_steps: int = 300,
@@ -46,12 +50,14 @@ def least_squares(
     `optimiser` is any of optax's, or None to skip that phase. It minimises the loss's logarithm, in
     coordinates that run from 0 to 1 over each parameter's start range. Levenberg-Marquardt then takes up to
     `max_steps`, until a step changes the loss by less than `tolerance`, relatively. Starts where the
-    prediction is not finite are dropped. `progress` is called with the number of starts that are done, and
-    their total.
+    prediction is not finite are drawn again up to `redraws` times, and then dropped. Each start is first
+    fitted to the `easier` problems in turn, which have the same parameters; starts that meet there go on as
+    one. `progress` is called with the work that is done, and its total.
     """
     for name, value, least in (
         ("starts", starts, 1),
         ("seed", seed, 0),
+        ("redraws", redraws, 0),
         ("optimiser_steps", optimiser_steps, 0),
         ("max_steps", max_steps, 1),
         ("batch", batch, 1),
@@ -60,26 +66,55 @@ def least_squares(
             raise InputError(f"{name} is {value}, but must be a whole number, {least} or more.")
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance is {tolerance}, but must be between 0 and 1.")
-    objective, lanes = problem.objective(), min(batch, starts)
-    observations = _count_observations(problem, objective)
+    if any(stage.parameters != problem.parameters for stage in easier):
+        raise InputError(f"{problem.name}: each easier problem must have the same parameters and bounds.")
+    objectives, lanes = [stage.objective() for stage in (*easier, problem)], min(batch, starts)
+    observations = _count_observations(problem, objectives[-1])
     points = draw_starts(problem.parameters, starts, seed)
+    untried = np.arange(starts)
+    for attempt in range(redraws):
+        untried = untried[[not _is_finite(objectives[0], points[start], lanes) for start in untried]]
+        if not untried.size:
+            break
+        points[untried] = np.random.default_rng([seed, attempt + 1]).random(points[untried].shape)
     if optimiser is not None and optimiser_steps:
         groups = np.resize(points, (-(-starts // lanes), lanes, points.shape[1]))
-        points = np.vstack([_approach(objective, group, optimiser_steps, optimiser) for group in groups])[
-            :starts
-        ]
-    ends = refine(
-        objective,
-        points,
-        lanes,
-        max_steps,
-        tolerance,
-        lambda done: progress(done, starts) if progress else None,
-    )
-    fit = _conclude(problem, objective, ends, observations, lanes, seed)
+        moved = [_approach(objectives[0], group, optimiser_steps, optimiser) for group in groups]
+        points = np.vstack(moved)[:starts]
+    followed, evaluations = np.arange(starts), 0  # the point that each start has become
+    for stage, objective in enumerate(objectives):
+        is_last = stage == len(easier)
+
+        def report(done: int, before: int = stage * starts, count: int = len(points)) -> None:
+            if progress:
+                progress(before + done * starts // count, starts * len(objectives))
+
+        ends = refine(objective, points, lanes, max_steps, max(tolerance, 0 if is_last else _ROUGH), report)
+        evaluations += sum(end.steps for end in ends)
+        if not is_last:
+            points, merged = _distinct(ends)
+            followed = merged[followed]
+    fit = _conclude(problem, objective, [ends[index] for index in followed], observations, lanes, seed)
+    fit = dataclasses.replace(fit, evaluations=evaluations)
     if not fit.converged:
         warnings.warn(f"{problem.name}: {fit.message}", stacklevel=2)
     return fit
+
+
+def _is_finite(objective: Objective, point: np.ndarray, lanes: int) -> bool:
+    at, _ = linearise(objective, np.tile(point, (lanes, 1)))
+    return all(np.isfinite(part).all() for part in at)
+
+
+def _distinct(ends: list[End]) -> tuple[np.ndarray, np.ndarray]:
+    """The points where starts ended, best first, and which of them is each start's."""
+    points: list[np.ndarray] = []
+    merged = np.zeros(len(ends), int)
+    for start in np.argsort([end.at.loss for end in ends]):
+        met = [np.abs(point - ends[start].point).max() <= _MET for point in points]
+        merged[start] = met.index(True) if any(met) else len(points)
+        points += [] if any(met) else [ends[start].point]
+    return np.array(points), merged
 
 
 def _count_observations(problem: Problem, objective: Objective) -> int:
@@ -136,7 +171,8 @@ def _conclude(
     # Where the data are matched exactly, the losses are rounding errors and their ratios mean nothing.
     exact = 1e-16 * np.trace(best.at.curvature)
     level = [end for end, loss in zip(ends, losses, strict=True) if loss <= best.at.loss * (1 + 1e-7) + exact]
-    best = min(level, key=lambda end: (end.status != Status.CONVERGED, end.at.loss))
+    # Of equal fits, such as two with like gates swapped, the one nearest to the start ranges is meant.
+    best = min(level, key=lambda end: (end.status != Status.CONVERGED, _strayed(end.point), end.at.loss))
 
     box, names = Box.of(problem.parameters), objective.names
     values = box.origin + box.width * best.point
@@ -168,3 +204,7 @@ def _conclude(
         observed=tuple(problem.observed),
         predicted=problem.by_series(np.asarray(predictions)[0]),
     )
+
+
+def _strayed(point: np.ndarray) -> float:
+    return float(np.abs(point - point.clip(0, 1)).sum().round(1))
