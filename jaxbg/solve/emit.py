@@ -16,13 +16,15 @@ from jaxbg.solve.expression import COMPARISONS
 from jaxbg.solve.program import Program
 from jaxbg.solve.runtime import TAKES_WRITTEN_FUSIONS
 
-# The other functions are in HLO only by way of expansions that a written fusion does not get.
+# The other functions are written in terms of these, since not every XLA has them.
 _NAMES = {
     **{name: name for name in ("add", "subtract", "multiply", "divide", "power")},
     **{name: name for name in ("log", "sqrt", "abs", "floor", "ceil", "tan", "tanh")},
     **{"negative": "negate", "exp": "exponential", "expm1": "exponential_minus_one"},
     **{"sin": "sine", "cos": "cosine"},
 }
+# XLA takes a fusion with one result for an elementwise operation, and then reshapes it wrongly.
+_FEWEST_FUSED_RESULTS = 3
 _DIRECTIONS = {"less": "LT", "less_equal": "LE", "equal": "EQ"}
 
 
@@ -137,7 +139,11 @@ def _lower(context: Any, *vectors: Any, program: Program, on_cpu: bool) -> list[
     roots = sorted({register for register in outputs if register >= program.first_result})
     if on_cpu and not TAKES_WRITTEN_FUSIONS:
         emitter.store_shared_values(roots)
-    elif on_cpu and roots and not context.module_context.lowering_parameters.for_export:
+    elif (
+        on_cpu
+        and len(roots) >= _FEWEST_FUSED_RESULTS
+        and not context.module_context.lowering_parameters.for_export
+    ):
         emitter.store_in_one_fusion(roots)
     rows = iter(emitter.compute(outputs))
     joined = [stablehlo.concatenate([next(rows) for _ in vector], 0) for vector in program.outputs]

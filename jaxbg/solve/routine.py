@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxbg.solve.emit import straight_line
 from jaxbg.solve.expression import Expr, depending_on, substitute, symbols, walk
+from jaxbg.solve.interpret import interpret
 from jaxbg.solve.program import Program
 from jaxbg.solve.runtime import as_one_kernel
 
@@ -37,8 +37,8 @@ class Routine:
 
     def __call__(self, *vectors: jax.Array, in_kernel: bool) -> list[jax.Array]:
         if self.interpreted:
-            interpret = functools.partial(_interpret, self.program)
-            return (interpret if in_kernel else as_one_kernel(interpret))(*vectors)
+            loop = functools.partial(interpret, self.program)
+            return (loop if in_kernel else as_one_kernel(loop))(*vectors)
         if not in_kernel:
             return as_one_kernel(functools.partial(self, in_kernel=True))(*vectors)
         if self.exponents is not None:
@@ -51,29 +51,3 @@ def _innermost_exponentials(roots: Sequence[Expr]) -> list[Expr]:
     exponentials = [node for node in walk(roots) if node.operation == "exp"]
     after = depending_on(roots, exponentials)
     return [node for node in exponentials if node.arguments[0] not in after]
-
-
-def _interpret(program: Program, *vectors: jax.Array) -> list[jax.Array]:
-    lanes = vectors[0].shape[1:]
-    fresh = np.concatenate([program.constants, np.zeros(len(program.instructions))])
-    registers = jnp.concatenate([*vectors, lax.broadcast_in_dim(fresh, (len(fresh), *lanes), (0,))])
-    arities = {operation: len(operands) for operation, operands in program.instructions}
-    branches = [
-        lambda *values, name=name, arity=arity: getattr(jnp, name)(*values[:arity]).astype(float)
-        for name, arity in arities.items()
-    ]
-    codes = {name: code for code, name in enumerate(arities)}
-    width = max(arities.values(), default=0)
-    table = np.array(
-        [(codes[name], *operands, 0, 0)[: 1 + width] for name, operands in program.instructions], np.uint32
-    )
-
-    def execute(index: jax.Array, registers: jax.Array) -> jax.Array:
-        code, *operands = lax.dynamic_index_in_dim(table, index, keepdims=False)
-        values = [lax.dynamic_index_in_dim(registers, operand) for operand in operands]
-        result = lax.switch(code.astype(np.int32), branches, *values)
-        return lax.dynamic_update_slice_in_dim(registers, result, index + program.first_result, 0)
-
-    if program.instructions:
-        registers = lax.fori_loop(np.uint32(0), np.uint32(len(table)), execute, registers)
-    return [registers[vector] for vector in program.outputs]
