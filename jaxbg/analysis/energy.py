@@ -178,14 +178,14 @@ def _warn_of_errors(found: Energy) -> None:
         s.name for s in scheme.pools.values() if s.chemostat and s.name in changed and not model[s.name]
     ]:
         warnings.warn(
-            f"The chemostat {empty[0]} is empty, so a reaction that makes it dissipates without bound, and the "
-            "energy means nothing. Give it a small concentration.",
+            f"The chemostat {empty[0]} is empty, so a reaction that makes it dissipates without bound, "
+            "and the energy means nothing. Give it a small concentration.",
             stacklevel=3,
         )
     turnover = max(found.total, abs(found.supplied), abs(found.stored))
     if abs(found.imbalance) > _LARGEST_IMBALANCE * turnover + 1e-9 * abs(found.power.stored[0]):
         warnings.warn(
-            f"The energy budget is off by {found.imbalance:.3g} pJ in {turnover:.3g} pJ. Lower rtol. If the "
-            "model starts far from a very fast equilibrium, let it settle in a short run and go on from that.",
+            f"The energy budget is off by {found.imbalance:.3g} pJ in {turnover:.3g} pJ. Lower rtol. "
+            "If the model starts far from a very fast equilibrium, go on from a short first run.",
             stacklevel=3,
         )

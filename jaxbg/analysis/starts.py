@@ -82,8 +82,8 @@ def compare_starts(first: BaseModel, second: BaseModel, *, rtol: float = 1e-9) -
 def nearest_start(model: AnyModel, totals: Mapping[str, float] | BaseModel) -> AnyModel:
     """The start nearest to the model's whose moieties have the given totals, in fmol. The others keep theirs.
 
-    Given another start of the network in place of `totals`, it takes all that start's moieties and chemostats.
-    Nearest means in free energy: amounts change in proportion and stay positive, and the voltage hardly moves.
+    Given another start in place of `totals`, it takes all that start's moieties and chemostats.
+    Nearest means in free energy: amounts change in proportion, and the voltage moves little.
     The channels' gates stay as they are.
     """
     _require_one_network(model, totals if isinstance(totals, BaseModel) else model)
@@ -165,8 +165,8 @@ def _unreachable(model: BaseModel, missed: list[str]) -> str:
                 f"The total of the {channel.name} channel is no part of the start. Set count:{channel.name}."
             )
     return (
-        f"No start of {model.name} has these totals: {', '.join(missed)} cannot be reached with amounts of 0 or "
-        "more while the other moieties keep their values. Totals are in fmol. Change them less, or together."
+        f"No start of {model.name} has these totals: {', '.join(missed)} cannot be reached with amounts "
+        "of 0 or more while the other moieties keep theirs. Totals are in fmol. Change them less."
     )
 
 
@@ -177,8 +177,8 @@ def _require_one_network(first: BaseModel, second: BaseModel) -> None:
     held = [{s.name for s in structure.species if s.chemostat} for structure in structures]
     if held[0] != held[1]:
         raise InputError(
-            f"The two models hold different species constant ({', '.join(sorted(held[0] ^ held[1]))}), so their "
-            "moieties are not the same sums. Compare two starts of one model."
+            f"The two models hold different species constant ({', '.join(sorted(held[0] ^ held[1]))}), "
+            "so their moieties are not the same sums. Compare two starts of one model."
         )
     laws = [laws_of(structure) for structure in structures]
     if (set(first.names), laws[0].names, laws[0].chemical) != (

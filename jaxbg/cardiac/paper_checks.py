@@ -64,8 +64,8 @@ _SQUID_AXON = 173.0  # nJ/cm2, as the paper quotes it from Gawthrop et al.
 _SAME_BEAT = {"apd90_ms": 0.02, "v_dia_mV": 0.005}
 
 _SODIUM_MISPRINT = (
-    "A misprint: 5510 fmol is the K inside the cell. 140 mM in 5.182 pL is 725.48 fmol, as the same table has "
-    "it for variant C."
+    "A misprint: 5510 fmol is the K inside the cell. 140 mM in 5.182 pL is 725.48 fmol, as the same "
+    "table has it for variant C."
 )
 _EXPLANATIONS = {
     "Table 2, B: Nae under IC1 (fmol)": _SODIUM_MISPRINT,

@@ -67,7 +67,7 @@ def command(
 
 def _print(found: Energy) -> None:
     print(
-        f"{found.run.model.name} dissipates {found.total:.5g} pJ from {found.start:.6g} s to {found.end:.6g} s."
+        f"{found.run.model.name} dissipates {found.total:.5g} pJ from {found.start:g} s to {found.end:g} s."
     )
     shares = sorted(found.by_component.items(), key=lambda item: -item[1])
     rows = [(name, pj, f"{pj / found.total:.1%}" if found.total > 0 else None) for name, pj in shares]

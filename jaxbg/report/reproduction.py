@@ -31,7 +31,7 @@ def write_reproduction(
     differing = [check for check in checks if not check.holds]
     introduction = [
         'Pan, Gawthrop, Tran, Cursons and Crampin (2018), "Bond graph modelling of the cardiac action '
-        f'potential", computed afresh by jaxbg {jaxbg.__version__}, with {beats} beats at 1 Hz in each long run.',
+        f'potential", computed afresh by jaxbg {jaxbg.__version__}, with long runs of {beats} beats.',
         f"Of the paper's {len(checks)} numbers and statements that are checked here, "
         f"{len(checks) - len(differing)} hold and {len(differing)} differ.",
     ]
@@ -47,31 +47,31 @@ def write_reproduction(
         Section(
             "drift",
             "Drift in one picture",
-            "Variant A. A stimulus that no ion carries adds charge that no reaction can remove, so the action "
-            "potential never settles. The moieties foretell the gain without a simulation.",
+            "Variant A. A stimulus that no ion carries adds charge that no reaction can remove, so the "
+            "action potential never settles. The moieties foretell the gain without a simulation.",
             paper_figures.drift_figure(runs),
         ),
         Section(
             "figure3",
             "Figure 3: the action potential and its energy",
-            "Variant B. (A) The first beat's voltage, (B) its channels' currents, and (C) its transporters' and "
-            "gates', whose spike in the upstroke runs off the scale. (D) Three beats, (E) the power that the "
-            "reactions dissipate, and (F) its integral from the second stimulus. E is taken up to APD90.",
+            "Variant B. (A) The first beat's voltage, (B) its channels' currents, and (C) its "
+            "transporters' and gates'. The upstroke's spikes run off the scale. (D) Three beats, (E) the "
+            "power dissipated, and (F) its integral from the second stimulus. E is taken up to APD90.",
             paper_figures.action_potential_figure(runs, traces),
         ),
         _table_1(),
         Section(
             "figure4",
             "Figure 4: the stimulus and drift",
-            "A nonconservative stimulus makes a model drift if it conserves charge, as A and B do. The charge is "
-            "summed from the state at the end of a beat; in C that sum is free to change, and settles.",
+            "A nonconservative stimulus makes a model drift if it conserves charge, as A and B do. The "
+            "charge is summed from the state at a beat's end; in C that sum is free to change, and settles.",
             paper_figures.stimulus_figure(runs),
         ),
         Section(
             "figure5",
             "Figure 5: the start and the steady state",
-            "IC2 turns 1 mM of the K inside into Na. IC3 moves 10.364 fmol of K out and as much Na in, as in the "
-            "paper's Table 2; its own Figure 5 moved half of that, so the IC3 lines lie further out here.",
+            "IC2 turns 1 mM of the K inside into Na. IC3 moves 10.364 fmol of K out and as much Na in, "
+            "as in the paper's Table 2. Its own Figure 5 moved half of that, so IC3 lies further out here.",
             paper_figures.starts_figure(runs),
         ),
         _table_2(),
@@ -79,9 +79,9 @@ def write_reproduction(
         Section(
             "checks",
             "Every check",
-            "A number holds if ours rounds to the digits that the paper prints; a coefficient of the charge, if "
-            "it is within 0.0001. Two beats are the same if APD90 is within 0.02 ms and the diastolic voltage "
-            "within 0.005 mV. A run drifts if its last beat is not the same as the one a tenth of the run before.",
+            "A number holds if ours rounds to the digits that the paper prints; a coefficient of the "
+            "charge, if it is within 0.0001. Two beats are the same if APD90 is within 0.02 ms and the "
+            "diastolic voltage within 0.005 mV. A run drifts if its beats change over its last tenth.",
             None,
             Check._fields,
             checks,
