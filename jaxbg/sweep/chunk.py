@@ -76,16 +76,16 @@ def _prepare(job: Job, rows: np.ndarray, size: int) -> Prepared:
     template = job.protocol
     if isinstance(template, Pacing) and not np.ndim(template.period):
         template = repaced(template, beats=2)  # All later beats are like the second.
-    schedules = functools.lru_cache(1)(lambda _: protocol.schedule(job.model))
+    schedule = functools.cache(lambda **pacing: repaced(template, **pacing).schedule(job.model))
     values, reasons = np.tile(job.model.values, (size, 1)), np.full(size, "", dtype=object)
+    reasons[: len(rows)] = job.refusals(rows)
     found: dict[int, Schedule] = {}
-    for index, row in enumerate(rows):
+    for index in np.flatnonzero(reasons[: len(rows)] == "").tolist():
         try:
-            model, protocol = job.member(row, template)
-            found[index] = schedules(index if job.pacing_names else None)
-            values[index] = model.values
+            found[index] = schedule(**job.pacing(rows[index]))
         except InputError as error:
             reasons[index] = str(error)
+    values[list(found)] = job.values(rows[list(found)])
     shared = next(iter(found.values()), Schedule(np.zeros((1, 3, 3))))
     segments = np.broadcast_to(shared.segments, (size, *shared.segments.shape))
     if job.pacing_names:
@@ -140,8 +140,9 @@ def _settle(
             raise Interrupted
         is_compiled = getattr(_this_thread, "settled", None) is job
         with contextlib.nullcontext() if is_compiled else PREPARING:
-            member: Any = job.member(rows[index], job.protocol)
-            found = steady_state(*member, lump=job.form.lump, voltage=job.form.voltage, **solving)
+            model = job.model.with_values(members.values[index])
+            protocol = repaced(job.protocol, **job.pacing(rows[index]))
+            found = steady_state(model, protocol, lump=job.form.lump, voltage=job.form.voltage, **solving)
         _this_thread.settled = job
         y[index] = found.state
         if not found.ok:

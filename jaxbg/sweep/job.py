@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,11 +33,6 @@ _OWN_COLUMNS = (
 )
 
 Columns = dict[str, np.ndarray]
-
-
-class Member(NamedTuple):
-    model: BaseModel
-    protocol: Protocol
 
 
 def sweepable(model: BaseModel, protocol: Protocol) -> dict[str, str]:
@@ -77,7 +72,7 @@ class Job:
     def is_paced(self) -> bool:
         return isinstance(self.protocol, Pacing)
 
-    @property
+    @functools.cached_property
     def pacing_names(self) -> list[str]:
         return [name for name in self.names if name not in self.model.structure.index]
 
@@ -87,11 +82,29 @@ class Job:
         initial = {quantity.name for quantity in self.model.quantities if quantity.kind == "initial"}
         return [name for name in self.names if name in initial]
 
-    def member(self, row: np.ndarray, template: Protocol) -> Member:
-        """One row's model, and `template` with the row's pacing. A bad value raises InputError."""
-        changes = dict(zip(self.names, row.tolist(), strict=True))
-        pacing = {PACING_COLUMNS[name][0]: changes.pop(name) for name in self.pacing_names}
-        return Member(self.model.set(changes), repaced(template, **pacing) if pacing else template)
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        """The model's values for each row, unchecked."""
+        values = np.tile(self.model.values, (len(rows), 1))
+        for name, column in zip(self.names, rows.T, strict=True):
+            if name in self.model.structure.index:
+                values[:, self.model.structure.index[name]] = column
+        return values
+
+    def refusals(self, rows: np.ndarray) -> list[str]:
+        """Why the model refuses each row's values, or "". It takes any row between two it takes."""
+        try:
+            for corner in (rows.min(axis=0), rows.max(axis=0)):
+                pairs = zip(self.names, corner.tolist(), strict=True)
+                self.model.set({name: value for name, value in pairs if name in self.model.structure.index})
+        except InputError as error:
+            if len(rows) == 1:
+                return [str(error)]
+            return self.refusals(rows[: len(rows) // 2]) + self.refusals(rows[len(rows) // 2 :])
+        return [""] * len(rows)
+
+    def pacing(self, row: np.ndarray) -> dict[str, float]:
+        """A row's keywords for Pacing."""
+        return {PACING_COLUMNS[name][0]: float(row[self.names.index(name)]) for name in self.pacing_names}
 
     def input_column(self, name: str) -> str:
         """A model may call something "status", or by the name of another column."""
@@ -163,6 +176,8 @@ class Job:
         return hashlib.sha256(repr((program.digest, structure.stimulus)).encode()).hexdigest()
 
 
-def repaced(pacing: Any, **changes: Any) -> Pacing:
+def repaced(pacing: Any, **changes: Any) -> Any:
+    if not changes:
+        return pacing
     settings = {field.name: getattr(pacing, field.name) for field in dataclasses.fields(pacing)}
     return Pacing(**(settings | changes))

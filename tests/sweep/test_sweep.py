@@ -87,6 +87,13 @@ def test_the_cells_members_agree_with_simulate_and_failures_spoil_none(cell):
     xr.testing.assert_identical(results, rechunked)
 
 
+def test_only_the_rows_whose_gate_fractions_pass_one_are_refused(cell):
+    table = {"LCC.f.O1": [0.9, 0.1, 0.6, 0.0], "LCC.f.O2": [0.1, 0.9, 0.6, -1e-6]}
+    results = jaxbg.sweep(cell, Pacing(), table, chunk=4, **SOLVER)
+    assert results["status"].values.tolist() == ["ok", "ok", "failed", "failed"]
+    assert "sum to more than 1" in results["reason"][2].item()
+
+
 def test_other_numbers_of_beats_and_members_compile_nothing(runaway):
     jaxbg.sweep(runaway, Pacing(beats=1), {"V": [-70]}, **SOLVER)
     events = []
