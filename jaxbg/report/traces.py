@@ -77,11 +77,20 @@ def _draw(axes: Axes, run: Solution, traces: Mapping[str, np.ndarray]) -> Axes:
 def _draw_currents(axes: Axes, run: Solution, names: list[str]) -> None:
     currents = _largest({name.removeprefix("current:"): trace for name, trace in run.traces(names).items()})
     _draw(axes, run, currents).set_ylabel(literal(f"current ({run.unit(names[0])})"))
-    (largest, spike), *others = currents.items()
-    if others and np.abs(spike).max() > _SPIKE * np.abs(others[0][1]).max() > 0:
-        limit = 1.15 * np.abs(others[0][1]).max()
+    (largest, spike), *_ = currents.items()
+    gaps = np.diff(run.t, prepend=run.t[0], append=run.t[-1])
+    widths = np.minimum(gaps[:-1], gaps[1:])
+    first, *others = sorted((_lasting(trace, widths) for trace in currents.values()), reverse=True)
+    limit = 1.15 * (others[0] if others and first > _SPIKE * others[0] > 0 else first)
+    if np.abs(spike).max() > 0.5 * _SPIKE * limit > 0:
         axes.set_ylim(-limit, limit)
         peak = spike[np.abs(spike).argmax()]
         axes.set_title(
             literal(f"{largest} runs off the scale, to {peak:,.0f}"), fontsize="small", loc="right"
         )
+
+
+def _lasting(trace: np.ndarray, widths: np.ndarray) -> float:
+    """The size that a current keeps for 0.3 ms in all, which brief movements of charge do not set."""
+    order = np.argsort(-np.abs(trace))
+    return float(np.abs(trace)[order][np.argmax(np.cumsum(widths[order]) >= 3e-4)])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbg.solve import kernels, landmarks, rodas
+from jaxbg.solve.runtime import over_rows
 from jaxbg.solve.stiff import Array, BoundSystem, combine, row
 from jaxbg.solve.window import DRIVE, Control, Method, Problem, Status, blank_tape, durations_of, pick
 
@@ -90,7 +91,7 @@ def linearise(method: Method, constants: Array, trail: Trail, scale: Array) -> C
     def carry_along(constants: Array, trail: Trail, changes: Array, scale: Array, direction: Array) -> Array:
         def step(index: Array, direction: Array) -> Array:
             # The direction grows a thousandfold in an upstroke, and the nudge must not grow with it.
-            share = _NUDGE / (jnp.max(jnp.abs(direction)) + 1e-100)
+            share = _NUDGE / (over_rows(jnp.maximum, jnp.abs(direction)) + 1e-100)
             nudged = change(constants, row(trail.steps, index), share * scale * direction)
             return direction + (nudged - row(changes, index)) / (share * scale)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbg.solve.runtime import over_rows
 from jaxbg.solve.stiff import Array, cubic, cubic_slope, row
 from jaxbg.solve.system import System
 from jaxbg.solve.window import DURATION, Control, Tape, pick, row_numbers, watched
@@ -113,5 +114,5 @@ def read(system: System, tape: Tape, places: Places, segments: Array, control: C
     segment, (start, width) = pick(tape.segment, places.fall.row), pick(tape.span, places.fall.row)
     numbers = row_numbers(segments[:, DURATION])
     shares = jnp.where(numbers == segment, start + theta * width, (numbers >= 1) & (numbers < segment))
-    fall_time = jnp.sum(shares * segments[:, DURATION], axis=0)
+    fall_time = over_rows(jnp.add, shares * segments[:, DURATION])
     return jnp.stack([onset, peak, last, value(places.second_peak, second), fall_time, places.has_fallen])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxbg.solve import rodas
+from jaxbg.solve.runtime import over_rows
 from jaxbg.solve.stiff import Array, BoundSystem, combine, row
 from jaxbg.solve.system import System
 from jaxbg.solve.window import (
@@ -80,7 +81,9 @@ def push(system: System, problem: Problem, tape: Tape, change: Problem) -> tuple
         moved, bulge, skew = (jnp.where(replay.moved, combine(weights, dk), 0) for weights in rodas.RESULTS)
         if system.crossing is not None:
             jump, *gradient = replay.crossing()
-            moved += jump * sum(jnp.sum(a * b, axis=0) for a, b in zip(gradient, (dy, *fixed), strict=True))
+            moved += jump * sum(
+                over_rows(jnp.add, a * b) for a, b in zip(gradient, (dy, *fixed), strict=True)
+            )
         return dy + moved, lax.dynamic_update_index_in_dim(
             carry[1], recorded(system, tape, jnp.stack([dy, dy + moved, bulge, skew])), index, 0
         )
@@ -137,7 +140,7 @@ def pull(
         if system.crossing is not None:
             jump, *gradient = replay.crossing()
             pairs = zip((on_y, constants, drive), gradient, strict=True)
-            on_y, constants, drive = (own + jnp.sum(jump * on_end, axis=0) * extra for own, extra in pairs)
+            on_y, constants, drive = (own + over_rows(jnp.add, jump * on_end) * extra for own, extra in pairs)
         on_y = on_start + on_end + jnp.where(replay.moved, on_y + sum(on_states), 0)
         on_level = (
             jnp.zeros_like(replay.h)
@@ -145,7 +148,7 @@ def pull(
             else on_y[system.roles.reset] * replay.opens
         )
         on_settings = jnp.stack(
-            [jnp.sum(on_stretch, axis=0) / replay.duration, on_drive + drive[0], on_level]
+            [over_rows(jnp.add, on_stretch) / replay.duration, on_drive + drive[0], on_level]
         )
         return (
             set_state(system, on_y, 0.0, replay.opens),

@@ -61,6 +61,16 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def over_rows(combine: Any, table: Any) -> Any:
+    """Reduce the first axis with jnp.add or jnp.maximum, in a way that a kernel can hold.
+
+    XLA hands a reduction of 4096 numbers or more to a library, which cannot be called from a kernel.
+    """
+    if table.size < 4096:
+        return (jnp.sum if combine is jnp.add else jnp.max)(table, axis=0)
+    return jax.lax.scan(lambda so_far, row: (combine(so_far, row), None), table[0], table[1:])[0]
+
+
 def _lower_inline(context: Any, *inputs: Any, traced: Any) -> Any:
     return mlir.lower_fun(jaxpr_as_fun(traced), multiple_results=True)(context, *inputs)
 

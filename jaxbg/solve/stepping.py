@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbg.solve.runtime import over_rows
 from jaxbg.solve.stiff import Array, BoundSystem, SystemTerm
 from jaxbg.solve.window import (
     DRIVE,
@@ -74,7 +75,7 @@ def step_through(
         if system.guarded_size:
             values, errors = bound.call(system.guard, y1, estimate)
             relative = errors / (control.rtol * (guard_floors + jnp.abs(values)))
-            error = jnp.sqrt(error**2 + jnp.sum(relative**2, axis=0) / system.size)
+            error = jnp.sqrt(error**2 + over_rows(jnp.add, relative**2) / system.size)
         # An L-stable step can leap over a fast transient and still end well, which would spoil the samples
         # inside it. Transients begin only with a segment, and one that was leapt shows as a large skew.
         leap = bound.norm(dense["skew"]) * skew_weight
@@ -118,7 +119,7 @@ def step_through(
         )
 
     zero, none = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
-    first_h = _FIRST_STEP * jnp.where(durations[0] > 1e-20, durations[0], jnp.max(durations, axis=0))
+    first_h = _FIRST_STEP * jnp.where(durations[0] > 1e-20, durations[0], over_rows(jnp.maximum, durations))
     memory = solver.init(term, 0.0, first_h, problem.y, None)
     start = _Loop(
         problem.y,
@@ -135,7 +136,7 @@ def step_through(
     )
     end = lax.while_loop(lambda loop: jnp.any(is_running(loop)), attempt, start)
     passed = row_numbers(durations) < end.segment
-    return Ending(end.y, end.status, end.time + jnp.sum(durations * passed, axis=0), end.steps), end.tape
+    return Ending(end.y, end.status, end.time + over_rows(jnp.add, durations * passed), end.steps), end.tape
 
 
 def _growth(error: Array, h: Array, loop: _Loop, order: int) -> Array:

@@ -12,6 +12,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxbg.solve.runtime import over_rows
 from jaxbg.solve.system import System
 
 Array = jax.Array
@@ -29,7 +30,7 @@ class Stiff(Protocol):
 
 
 def root_mean_square(vector: Array) -> Array:
-    return jnp.sqrt(jnp.mean(vector * vector, axis=0))
+    return jnp.sqrt(over_rows(jnp.add, vector * vector) / len(vector))
 
 
 class BoundSystem(NamedTuple):
