@@ -6,7 +6,7 @@ An electrical bond carries mV and pA, and a chemical bond J/mol and fmol/s.
 from dataclasses import KW_ONLY, dataclass
 
 from jaxbg.errors import InputError
-from jaxbg.network.base import Stimulus
+from jaxbg.network.base import Quantity, Stimulus, checked
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,12 @@ def label(element: Element) -> str:
     """As a bond graph writes it, such as "Ce:A"."""
     kind = {Zero: "0", One: "1"}.get(type(element), type(element).__name__)
     return f"{kind}:{element.name}"
+
+
+def number(element: Element, field: str, domain: str = "real") -> float:
+    return checked(
+        Quantity(f"The {field} of {label(element)}", "", "parameter", domain), getattr(element, field)
+    )
 
 
 def _require_one(element: Element, first: str, second: str) -> None:

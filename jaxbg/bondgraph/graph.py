@@ -86,10 +86,11 @@ class BondGraph:
             return {}
         membrane = translation.membrane()
         moved = membrane.capacitance * (voltage - membrane.voltage)
-        return {
+        merged = {
             name: capacitor.voltage + float(translation.weights[name]) * moved / capacitor.capacitance
             for name, capacitor in translation.capacitors.items()
         }
+        return {name: merged[target] for name, target in translation.merged_into.items()}
 
     def __repr__(self) -> str:
         return f"BondGraph({self.name!r}, {len(self._elements)} elements, {len(self._bonds)} bonds)"

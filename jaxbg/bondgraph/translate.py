@@ -3,10 +3,10 @@
 import math
 from fractions import Fraction
 
-from jaxbg.bondgraph.elements import C, Ce, Element, Load, R, Re, Re_GHK, Se, Sf, label
+from jaxbg.bondgraph.elements import C, Ce, Load, R, Re, Re_GHK, Se, Sf, label, number
+from jaxbg.bondgraph.merging import merge_capacitors, merge_resistors
 from jaxbg.bondgraph.wiring import Effort, Wiring
 from jaxbg.errors import InputError
-from jaxbg.network.base import Quantity, checked
 from jaxbg.network.notation import Side, format_equation
 from jaxbg.network.parts import Constants, Membrane, Part, Reaction, Species
 
@@ -17,6 +17,7 @@ class Translation:
     """The capacitors must all carry multiples of one current. They then act as one, which is the membrane."""
 
     def __init__(self, wiring: Wiring) -> None:
+        wiring, self.merged_into = merge_capacitors(merge_resistors(wiring))
         self.wiring, self.efforts = wiring, wiring.efforts()
         self.capacitors = {name: e for name, e in wiring.elements.items() if isinstance(e, C)}
         self.loads = [element for element in wiring.elements.values() if isinstance(element, Load)]
@@ -30,8 +31,8 @@ class Translation:
         elastance = voltage = 0.0
         for name, capacitor in self.capacitors.items():
             weight = float(self.weights[name])
-            elastance += weight**2 / _number(capacitor, "capacitance", "positive")
-            voltage += weight * _number(capacitor, "voltage")
+            elastance += weight**2 / number(capacitor, "capacitance", "positive")
+            voltage += weight * number(capacitor, "voltage")
         main = next(capacitor for name, capacitor in self.capacitors.items() if self.weights[name])
         capacitance = main.capacitance if len(self.capacitors) == 1 else 1 / elastance
         return Membrane(capacitance, voltage, stimulus=main.stimulus, calcium=main.calcium)
@@ -62,7 +63,7 @@ class Translation:
             names = [name for name in self.capacitors if name in voltages or self.weights[name]]
             raise InputError(
                 f"{label(load)} lets the capacitors {', '.join(names)} charge independently, but a model has "
-                "one voltage. Several capacitors are supported only in series, where they carry one current."
+                "one voltage. Several capacitors are supported only in series or in parallel."
             )
         return tuple(term for term in effort.terms if term[0] not in voltages), z
 
@@ -107,11 +108,11 @@ class Translation:
                 if effort.is_electrical
                 else constants.thermal_energy
             )
-            kappa = drive / _number(load, "resistance", "positive")
+            kappa = drive / number(load, "resistance", "positive")
             return _as_reaction(load, format_equation(taken, given), z, Fraction(0), kappa, "linear")
         assert isinstance(load, Sf)
         _require_domain(load, effort, electrical=load.flux is None)
-        flow = _number(load, "current") * per_picoampere if load.flux is None else _number(load, "flux")
+        flow = number(load, "current") * per_picoampere if load.flux is None else number(load, "flux")
         if self.wiring.bonds[index].head == load.name:
             return _as_reaction(load, format_equation(taken, given), z, Fraction(0), flow, "source")
         return _as_reaction(load, format_equation(given, taken), Fraction(0), z, flow, "source")
@@ -126,21 +127,15 @@ def _as_reaction(load: Load, equation: str, zf: Fraction, zr: Fraction, kappa: f
 def _chemostat(source: Se, constants: Constants) -> Species:
     """A species at 1 mM whose K gives it the source's effort."""
     if source.potential is None:
-        effort = _number(source, "voltage") / constants.thermal_voltage
+        effort = number(source, "voltage") / constants.thermal_voltage
     else:
-        effort = _number(source, "potential") / constants.thermal_energy
+        effort = number(source, "potential") / constants.thermal_energy
     if abs(effort) > _LARGEST_EFFORT:
         raise InputError(
             f"The effort of {label(source)} is {effort:.4g} RT, and the limit is {_LARGEST_EFFORT:g} RT "
             "(about 18 V). Voltages are in mV, and potentials in J/mol."
         )
     return Species(source.name, 1.0, K=math.exp(effort), chemostat=True)
-
-
-def _number(element: Element, field: str, domain: str = "real") -> float:
-    return checked(
-        Quantity(f"The {field} of {label(element)}", "", "parameter", domain), getattr(element, field)
-    )
 
 
 def _require_domain(load: Load, effort: Effort, electrical: bool) -> None:

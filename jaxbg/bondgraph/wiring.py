@@ -36,6 +36,10 @@ class Wiring:
             self.attached[bond.tail].append(index)
             self.attached[bond.head].append(index)
 
+    def neighbours(self, name: str) -> list[str]:
+        bonds = (self.bonds[index] for index in self.attached[name])
+        return [bond.head if bond.tail == name else bond.tail for bond in bonds]
+
     def efforts(self) -> dict[int, Effort]:
         """For each bond. As the junctions conserve power, the stores' flows follow by transposition."""
         for element in self.elements.values():
@@ -55,9 +59,10 @@ class Wiring:
                     self._require_same(name, efforts[index], effort)
                     continue
                 efforts[index] = effort
-                neighbour = next(end for end in self.bonds[index][:2] if end != name)
-                given[str(neighbour)].append(index)
-                waiting.append(str(neighbour))
+                tail, head, _ = self.bonds[index]
+                neighbour = head if tail == name else tail
+                given[neighbour].append(index)
+                waiting.append(neighbour)
         unknown = {end for index, bond in enumerate(self.bonds) if index not in efforts for end in bond[:2]}
         if unknown:
             stuck = [element for name, element in self.elements.items() if name in unknown]

@@ -44,6 +44,26 @@ def test_two_capacitors_share_their_charge_through_a_resistor():
     assert run.current("R") == pytest.approx(difference / 2, abs=1e-5)
 
 
+def test_parallel_capacitors_and_series_resistors_add():
+    graph = BondGraph(
+        "ladder",
+        [
+            C("a", 100, 30.0),
+            C("b", 200, 30.0),
+            C("c", 400, 30.0),
+            R("r", 1.0),
+            R("s", 2.0),
+            Zero("top"),
+            One("j"),
+        ],
+        bonds=["a -> top -> b -> c", "top -> j -> r", "s -> j"],
+    )
+    model = graph.compile()
+    assert (model["Cm"], model["V"]) == (700, 30)
+    assert fluxes(model, 30.0)["current:r_s"] == pytest.approx(10)
+    assert graph.voltages(12.0) == {"a": 12, "b": 12, "c": 12}
+
+
 def test_reactions_take_their_stoichiometry_from_junctions_and_transformers():
     model = BondGraph(
         "dimer",
@@ -178,7 +198,8 @@ A, B, MEM, RE, ONE = Ce("A", 1.0), Ce("B", 1.0), C("mem", 1.0), Re("r", 1.0), On
     [
         ([A, B, RE, Re("s", 1)], ["A -> r -> s -> B"], "Re:r, Re:s. Resistors.*algebraic loop"),
         ([MEM, R("r", 1), Sf("s", current=1), ONE], ["s -> j -> r", "j -> mem"], "algebraic loop"),
-        ([MEM, C("c", 1), Zero("j")], ["mem -> j -> c"], "tied to each other"),
+        ([MEM, C("c", 1, 5.0), Zero("j")], ["mem -> j -> c"], "different voltages"),
+        ([A, B, Zero("j")], ["A -> j -> B"], "tied to each other"),
         ([MEM, Se("e", voltage=0)], ["e -> mem"], "VoltageClamp"),
         ([A, B, MEM, ONE], ["A -> j -> B", "j -> mem"], "electrical and chemical|tied"),
         ([MEM, C("c", 1), R("r", 1), R("s", 1)], ["mem -> r", "c -> s"], "charge independently"),
