@@ -16,7 +16,7 @@ CURRENT_UNITS = ("A/F", "pA")
 # The number of segments is compiled in, so it is rounded up to one of these, or past them to a power of two.
 _SIZES = (16, 128, 1024)
 _BEAT = 3  # segments; a current clamp this short shares the kernel of pacing
-_SAMPLES_IN_A_STEP, _MOST_SAMPLES = 200, 20_000
+_SAMPLES_IN_A_STEP, _MOST_SAMPLES = 300, 20_000
 _FASTEST = 1e-4  # s, the time over which the samples after a jump are evenly spaced
 
 
@@ -25,15 +25,17 @@ class _Clamp(Protocol):
     is_waveform: bool = eqx.field(static=True)
 
     def default_times(self, segments: AnyArray) -> AnyArray:
-        """A waveform's own times; otherwise dense after each jump, and up to the moment before the next."""
+        """A waveform's own times; otherwise denser after each jump, and up to the moment before the next."""
         xp = namespace(self.durations)
         durations = xp.asarray(self.durations)
         edges = xp.concatenate([np.zeros(1), xp.cumsum(durations)])
         count = min(_SAMPLES_IN_A_STEP, _MOST_SAMPLES // len(durations))
-        if self.is_waveform or count < 2:
+        if self.is_waveform or count < 3:
             return edges
-        stretch = np.linspace(0, 1 - 1e-7, count) * xp.arcsinh(durations[:, None] / _FASTEST)
-        return xp.concatenate([(edges[:-1, None] + _FASTEST * xp.sinh(stretch)).ravel(), edges[-1:]])
+        stretch = np.linspace(0, 1 - 1e-7, count - count // 3) * xp.arcsinh(durations[:, None] / _FASTEST)
+        even = durations[:, None] * np.linspace(0, 1, count // 3 + 2)[1:-1]
+        within = xp.sort(xp.concatenate([_FASTEST * xp.sinh(stretch), even], axis=1), axis=1)
+        return xp.concatenate([(edges[:-1, None] + within).ravel(), edges[-1:]])
 
     def _schedule(self, drives: AnyArray, levels: AnyArray, last_level: AnyArray) -> AnyArray:
         xp = namespace(self, drives)
@@ -126,7 +128,7 @@ class CurrentClamp(_Clamp):
 
 def _columns(steps: Any, widths: tuple[int, ...], form: str) -> list[Any]:
     """The durations, the first levels and the last levels."""
-    count = len(steps) if hasattr(steps, "__len__") and getattr(steps, "ndim", 1) else 0
+    count = len(steps) if isinstance(steps, list | tuple) or np.ndim(steps) > 0 else 0
     if count > MAX_STEPS:
         raise InputError(
             f"A clamp can have at most {MAX_STEPS:,} steps or points, and this has {count:,}. Thin it, or "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,10 @@ def dataset(run: Solution, names: Iterable[str] | None) -> xr.Dataset:
     about |= {"model": run.model.name, "status": STATUSES[int(run.status)]}
     if run.changes:
         about["changes"] = "; ".join(map(str, run.changes))
-    coordinates = {"time": ("time", np.asarray(run.t), {"units": "s"}), "quantity": list(run.model.names)}
+    coordinates: dict[str, Any] = {
+        "time": ("time", np.asarray(run.t), {"units": "s"}),
+        "quantity": list(run.model.names),
+    }
     variables: dict[str, tuple] = {
         "model_value": ("quantity", np.asarray(run.model.values)),
         "model_unit": ("quantity", [quantity.unit for quantity in run.model.quantities]),

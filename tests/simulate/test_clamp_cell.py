@@ -119,3 +119,16 @@ def test_the_command_line(cli):
     ):
         refused = cli("simulate", *arguments)
         assert (refused.status, message in refused.err) == (2, True)
+
+
+def test_an_imported_model_takes_clamps_and_changes(shared):
+    model = jaxbg.load_model(shared / "data" / "cellml" / "luo_rudy_1991.cellml")
+    run = simulate(model, VoltageClamp([(0.1, -80), (0.1, -40)]), changes=Change(0.15, scale={"i_K1": 0.5}))
+    # This current has no gate with a memory, so it follows the voltage and the scale at once.
+    current = run.current("i_K1")
+    assert current[run.t >= 0.15] == pytest.approx(0.5 * iv_curve(model, [-40], "end")["i_K1"][0])
+    assert current[(run.t > 0.1) & (run.t < 0.15)] == pytest.approx(2 * current[-1])
+    with pytest.raises(InputError, match='measure="end"'):
+        iv_curve(model, [0])
+    with pytest.raises(InputError, match="in A/F"):
+        simulate(model, CurrentClamp([(1, 5)], unit="pA"))

@@ -88,6 +88,18 @@ def test_a_ramp_and_a_waveform_agree_with_scipy():
     assert ramp["V"] == pytest.approx(-120 + 800 * times)
 
 
+def test_a_long_waveform():
+    times = np.linspace(0, 0.5, 5001)
+    run = simulate(CELL, VoltageClamp.waveform(times, 60 * np.sin(40 * times)), **FINE)
+
+    def gate(t, n):
+        opening, closing = rates(60 * np.sin(40 * t))
+        return opening * (1 - n) - closing * n
+
+    expected = solve_ivp(gate, (0, 0.5), [0.1], t_eval=times, rtol=1e-9, atol=1e-12).y[0]
+    assert run["gated.n"] == pytest.approx(expected, abs=1e-5)
+
+
 def test_recorded_steps_are_joined_and_a_repeated_time_is_a_jump():
     times = np.concatenate([np.linspace(0, 0.1, 5001), np.linspace(0.1, 0.2, 5001)])
     clamp = VoltageClamp.waveform(times, np.repeat([-80.0, 20.0], 5001))
