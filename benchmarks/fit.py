@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from benchmarks import fit_swarm
+from benchmarks import fit_pints, fit_swarm
 from jaxbg.errors import InputError
 
 _BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -13,5 +13,8 @@ _BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"
 def run(options: argparse.Namespace) -> dict[str, Any]:
     if options.folder is not None and not options.folder.is_dir():
         raise InputError(f"{options.folder} is not a folder. Give the one that holds ncx/ and herg/.")
-    recordings = (options.folder or _BESIDE_THE_CHECKOUT) / "ncx"
-    return fit_swarm.compare(recordings if recordings.is_dir() else None)
+    folder = options.folder or _BESIDE_THE_CHECKOUT
+    recordings, herg = folder / "ncx", folder / "herg" / "cell-5.zip"
+    swarm = fit_swarm.compare(recordings if recordings.is_dir() else None)
+    cma = fit_pints.compare(herg if herg.is_file() else None)
+    return swarm | cma | {"ratios": swarm["ratios"] | cma["ratios"]}

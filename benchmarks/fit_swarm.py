@@ -42,7 +42,7 @@ def compare(ncx_data: Path | None, seeds: int = SEEDS) -> dict[str, Any]:
         problems = paper_problems(ncx_data)
         with contextlib.chdir(scratch):
             for problem in problems.values():
-                first, fit = _timed(solve_paper_problem, problem, seeds)
+                first, fit = timed(solve_paper_problem, problem, seeds)
                 if isinstance(fit, Fit):
                     rows.append(_race(problem, seeds, first))
     ours, swarm = (sum(row[key] for row in rows) for key in ("ours_s", "swarm_s"))
@@ -62,12 +62,12 @@ def compare(ncx_data: Path | None, seeds: int = SEEDS) -> dict[str, Any]:
 def _race(problem: Problem, seeds: int, first_call: float) -> dict[str, Any]:
     """Means over the seeds."""
     objective, particles = problem.objective(), 1000 if problem.name.startswith("NCX") else 200
-    compile_time, _ = _timed(
+    compile_time, _ = timed(
         lambda: np.asarray(_losses(objective, draw_starts(problem.parameters, particles, 0)))
     )
     runs = []
     for seed in range(seeds):
-        ours, fit = _timed(solve_paper_problem, problem, seed)
+        ours, fit = timed(solve_paper_problem, problem, seed)
         runs.append((ours, fit.loss, *_swarm(problem, objective, particles, NEAR * fit.loss, seed)))
     our_times, our_losses, swarm_times, swarm_losses = np.array(runs).T
     return {
@@ -99,7 +99,7 @@ def _swarm(
             bh_strategy=_BOUNDARY,
             init_pos=starts,
         )
-        seconds, loss = _timed(_fly, swarm, objective, target, SECONDS_ALLOWED - elapsed)
+        seconds, loss = timed(_fly, swarm, objective, target, SECONDS_ALLOWED - elapsed)
         elapsed, lowest = elapsed + seconds, min(lowest, loss)
         if lowest <= target or elapsed >= SECONDS_ALLOWED:
             break
@@ -124,7 +124,7 @@ def _fly(swarm: Any, objective: Objective, target: float, seconds: float) -> flo
     return history[-1]
 
 
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function(*arguments)
     return time.perf_counter() - start, result

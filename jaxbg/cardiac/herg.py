@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxbg.errors import InputError
+from jaxbg.fit import Recording, channel_current
 from jaxbg.fit.channel_parameters import with_gates_at_rest
 from jaxbg.fit.gating import Kinetics
 from jaxbg.network.model import Model
@@ -24,6 +25,12 @@ CELL_5 = {
     "p8": 3.156126e-2,
     "p9": 0.1524272,
 }
+# The protocol: when each step begins (ms) and its voltage (mV). Sine waves (mV, rad/ms) ride on one of them.
+STEPS = (
+    *((0.0, -80), (250.1, -120), (300.1, -80), (500.1, 40), (1500.1, -120)),
+    *((2000.1, -80), (3000.1, -30), (6500.1, -120), (7000.1, -80)),
+)
+WAVES, WAVE_STEP, WAVE_ORIGIN = ((54, 0.007), (26, 0.037), (10, 0.19)), 6, 2500.1
 _CAPACITANCE = 20_000.0  # fF, a round figure for a CHO cell; it plays a part only for currents in A/F
 
 
@@ -68,3 +75,22 @@ def kelvin(celsius: float) -> float:
     if not -10 <= celsius <= 100:
         raise InputError(f"The temperature is {celsius}, but must be from -10 to 100 degrees Celsius.")
     return celsius + ZERO_CELSIUS
+
+
+def sine_wave_protocol(interval: float = 1e-4) -> tuple[np.ndarray, np.ndarray]:
+    """The 8 s protocol of Beattie et al., as times in s and voltages in mV."""
+    time = np.arange(round(8 / interval)) * interval
+    begins, levels = np.array(STEPS).T
+    step = np.searchsorted(begins, 1e3 * time + 1e-6) - 1
+    wave = sum(size * np.sin(rate * (1e3 * time - WAVE_ORIGIN)) for size, rate in WAVES)
+    return time, levels[step] + np.where(step == WAVE_STEP, wave, 0.0)
+
+
+def synthetic_recording(
+    model: Model, noise: float = 0.025, interval: float = 1e-4, seed: int = 0
+) -> Recording:
+    """The model's current under the sine wave protocol, with normal noise of `noise` nA."""
+    time, voltage = sine_wave_protocol(interval)
+    current = channel_current(model, time, voltage)
+    noisy = current + np.random.default_rng(seed).normal(0, noise, len(time))
+    return Recording(time, voltage, noisy, name="synthetic")

@@ -2,7 +2,7 @@
 
 from jaxbg.fit.cell import fit_cell
 from jaxbg.fit.cell_data import Biomarker, Trace
-from jaxbg.fit.channel import ChannelFit, Prediction, fit_channel, predict_channel
+from jaxbg.fit.channel import ChannelFit, Prediction, channel_current, fit_channel, predict_channel
 from jaxbg.fit.measurements import Curve, Recording
 from jaxbg.fit.optimise import least_squares
 from jaxbg.fit.parameters import Parameter
@@ -22,6 +22,7 @@ __all__ = [
     "Recording",
     "Series",
     "Trace",
+    "channel_current",
     "fit_cell",
     "fit_channel",
     "least_squares",

@@ -54,7 +54,7 @@ def plan(measurements: Sequence[Trace | Biomarker]) -> tuple[list[Run], list[Rea
 def measure(
     model: BaseModel, runs: Sequence[Run], readings: Sequence[Reading], solving: dict[str, Any]
 ) -> list[Any]:
-    """NaN stands where the cell fails, lacks a biomarker, or has no steady state with every beat alike."""
+    """NaN where the cell fails, lacks a biomarker, or has no steady state with every beat alike."""
     results = [_outputs(model, run, solving) for run in runs]
     return [results[run][name][rows] for run, name, rows in readings]
 
@@ -88,8 +88,8 @@ def check(model: BaseModel, measurement: Trace | Biomarker) -> None:
     _, length = last_beat(model, measurement)
     if measurement.time[0] < 0 or measurement.time[-1] > length * (1 + 1e-9):
         raise InputError(
-            f"{measurement.name}: the times run from {measurement.time[0]:g} to {measurement.time[-1]:g}, but "
-            f"must lie within the beat, from 0 to {length:g} s."
+            f"{measurement.name}: the times run from {measurement.time[0]:g} to {measurement.time[-1]:g}, "
+            f"but must lie within the beat, from 0 to {length:g} s."
         )
 
 

@@ -1,10 +1,10 @@
 """`fit_channel`."""
 
-import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from jaxbg.errors import InputError
@@ -12,15 +12,17 @@ from jaxbg.fit.channel_parameters import with_gates_at_rest
 from jaxbg.fit.channel_problem import (
     THINNED_SAMPLES,
     Measurement,
+    Target,
     channel_problem,
     compared,
     free_parameters,
+    named_apart,
     predict,
 )
+from jaxbg.fit.clamp import waveform
 from jaxbg.fit.gating import Kinetics, find_channel
-from jaxbg.fit.measurements import Curve, Recording
+from jaxbg.fit.measurements import Recording
 from jaxbg.fit.optimise import least_squares
-from jaxbg.fit.parameters import Parameter
 from jaxbg.fit.problem import Problem, Series
 from jaxbg.fit.result import Fit
 from jaxbg.network.model import Model
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BLANK = 0.005  # s
+_predict = eqx.filter_jit(predict)
 
 
 class Prediction(NamedTuple):
@@ -77,8 +80,24 @@ class ChannelFit:
         """What the fitted channel gives for another measurement."""
         return predict_channel(self.model, measurement, channel=self.channel, blank=self.blank)
 
+    def standard_errors_of(self, function: Callable[[Model], Mapping[str, float]]) -> dict[str, float]:
+        """Those of numbers that follow from the model. One that rests on a flat loss is infinite."""
+        centre, shifts = function(self.model), []
+        errors = np.array(list(self.fit.standard_errors.values()))
+        for name, value in self.fit.parameters.items():
+            step = 1e-6 * (abs(value) or 1.0)
+            moved = function(self.model.set({name: value + step}))
+            shifts.append([(moved[key] - centre[key]) / step for key in centre])
+        slopes, is_known = np.array(shifts), np.isfinite(errors)
+        spread = slopes[is_known] * errors[is_known, None]
+        variances = np.sum(spread * (self.fit.correlations[np.ix_(is_known, is_known)] @ spread), axis=0)
+        deviations = np.where(slopes[~is_known].any(axis=0), np.inf, np.sqrt(np.abs(variances)))
+        return dict(zip(centre, deviations.tolist(), strict=True))
+
     def plot(self) -> "Figure":
-        return self.fit.plot()
+        from jaxbg.report.channel import plot_predictions
+
+        return plot_predictions(list(self.predictions.values()))
 
     def __repr__(self) -> str:
         return f"{self.fit!r}\nRMSE over range: {self.rmse_over_range:.5g}"
@@ -103,7 +122,7 @@ def fit_channel(
     fixed: parameters to hold, and their values.
     from_model: makes the model's own values the first start. The others are random.
     """
-    spec, measurements = find_channel(model, channel), _named_apart(data)
+    spec, measurements = find_channel(model, channel), named_apart(data)
     model = model.set(fixed)
     parameters = free_parameters(model, spec, measurements)
     if from_model:
@@ -131,24 +150,15 @@ def predict_channel(
 ) -> Prediction:
     """What a model's channel gives for a recording or a curve, with no fit. Time constants come in ms."""
     spec = find_channel(model, channel)
-    series, target = compared(spec, _named_apart([measurement])[0], blank)
-    scale = f"scale:{spec.name}"
-    # A problem compiles the prediction, and keeps it for the next measurement of this shape.
-    any_scale = Parameter(scale, 0.0, start_range=(0.0, 1.0))
-    problem = Problem(predict, [any_scale], [series], data=(spec.name, (target,)), model=model)
-    return Prediction(series, problem.predicted({scale: float(model[scale])})[series.name])
+    series, target = compared(spec, named_apart([measurement])[0], blank)
+    return Prediction(series, np.asarray(_predict(model, (spec.name, [target]))[0]))
 
 
-def _named_apart(data: Measurement | Iterable[Measurement]) -> list[Measurement]:
-    measurements = list(data) if isinstance(data, Iterable) else [data]
-    if not measurements or not all(isinstance(m, Recording | Curve) for m in measurements):
-        raise InputError("A channel's data are Recordings and Curves. For a file, use read_channel_data.")
-    seen: collections.Counter[str] = collections.Counter()
-    for index, measurement in enumerate(measurements):
-        seen[measurement.name] += 1
-        if (count := seen[measurement.name]) > 1:
-            measurements[index] = dataclasses.replace(measurement, name=f"{measurement.name} ({count})")
-    return measurements
+def channel_current(model: Model, time: Any, voltage: Any, *, channel: str | None = None) -> np.ndarray:
+    """The current in nA through a channel's pores under a sampled voltage. It begins at rest."""
+    spec = find_channel(model, channel)
+    wave = waveform(Recording(time, voltage, np.zeros(np.shape(time))), spec)
+    return np.asarray(_predict(model, (spec.name, [Target("current", wave, None, False)]))[0])
 
 
 def _require_enough_points(problem: Problem) -> None:

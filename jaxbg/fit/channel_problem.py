@@ -1,7 +1,9 @@
 """A channel and its measurements as a least-squares problem."""
 
+import collections
+import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,18 @@ class Target(NamedTuple):
     at: Any  # a Waveform, or voltages
     gate: str | None
     per_capacitance: bool
+
+
+def named_apart(data: Measurement | Iterable[Measurement]) -> list[Measurement]:
+    measurements = list(data) if isinstance(data, Iterable) else [data]
+    if not measurements or not all(isinstance(m, Recording | Curve) for m in measurements):
+        raise InputError("A channel's data are Recordings and Curves. For a file, use read_channel_data.")
+    seen: collections.Counter[str] = collections.Counter()
+    for index, measurement in enumerate(measurements):
+        seen[measurement.name] += 1
+        if (count := seen[measurement.name]) > 1:
+            measurements[index] = dataclasses.replace(measurement, name=f"{measurement.name} ({count})")
+    return measurements
 
 
 def predict(model: Model, data: tuple[str, Sequence[Target]]) -> list[Any]:
@@ -59,12 +73,11 @@ def compared(
     name, in_density = measurement.name, measurement.unit == "A/F"
     current_label = f"current ({measurement.unit})"
     if isinstance(measurement, Recording):
-        markov = any(len(gate.states) != 2 for gate in channel.gates)
         chosen: Any = _thinned(measurement) if thinned else slice(None)
         wave = (
-            waveform(measurement, markov, chosen, 2 * _THINNED_MOVE)
+            waveform(measurement, channel, chosen, 2 * _THINNED_MOVE)
             if thinned
-            else waveform(measurement, markov)
+            else waveform(measurement, channel)
         )
         kept, current = measurement.kept(blank), measurement.current
         if not np.ptp(current[kept]):

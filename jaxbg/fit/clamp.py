@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxbg.fit.gating import Kinetics, with_diagonal
 from jaxbg.fit.measurements import Recording
-from jaxbg.network.structure import GateSpec
+from jaxbg.network.structure import ChannelSpec, GateSpec
 
 LARGEST_MOVE = 1.0  # mV in one interval; a steeper one is divided
 _GRID = 0.25  # mV, between the voltages at which a Markov scheme's transition matrices are worked out
@@ -40,7 +40,7 @@ class Waveform(NamedTuple):
 
 
 def waveform(
-    recording: Recording, markov: bool, chosen: Any = slice(None), largest_move: float = LARGEST_MOVE
+    recording: Recording, channel: ChannelSpec, chosen: Any = slice(None), largest_move: float = LARGEST_MOVE
 ) -> Waveform:
     """The recording's voltage at the `chosen` samples, which must hold both sides of each step and sweep."""
     is_step, is_new = np.zeros(len(recording.time), bool), np.append(False, recording.new_sweeps)
@@ -55,6 +55,7 @@ def waveform(
     # A step happens at the first sample that has the new voltage.
     halves = lengths * np.where(np.repeat(is_step, pieces), [[1.0], [0.0]], 0.5)
     new_sweep = np.repeat(is_new, pieces)
+    markov = any(len(gate.states) != 2 for gate in channel.gates)
     lookup = _lookup(voltage, halves, new_sweep) if markov else None
     return Waveform(voltage, halves, new_sweep, samples if pieces.max() > 1 else None, lookup)
 

@@ -23,7 +23,7 @@ def plot_fit(fit: Fit) -> Figure:
     figure, panels = panel_grid(len(groups), columns=1 if longest > 5000 else 2 if len(groups) == 4 else 3)
     for axes, (title, members) in zip(panels, groups.items(), strict=True):
         for number, series in enumerate(members):
-            _draw(axes, series, fit.predicted[series.name], f"C{number}", alone=len(members) == 1)
+            draw_series(axes, series, fit.predicted[series.name], f"C{number}", alone=len(members) == 1)
         axes.set_title(literal(title))
         # Looking for the best place is slow on a long recording.
         axes.legend(frameon=False, fontsize="small", loc="upper right" if longest > 5000 else "best")
@@ -42,7 +42,7 @@ def panel_grid(count: int, columns: int) -> tuple[Figure, Sequence[Axes]]:
     return figure, panels
 
 
-def _draw(axes: Axes, series: Series, predicted: np.ndarray, colour: str, alone: bool) -> None:
+def draw_series(axes: Axes, series: Series, predicted: np.ndarray, colour: str, alone: bool) -> None:
     order = np.argsort(series.x, kind="stable")
     # Points left out of the fit, such as capacitive spikes, would otherwise set the scale.
     y = np.where(series.weight > 0, series.y, np.nan) if series.weight.any() else series.y
