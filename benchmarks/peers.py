@@ -10,6 +10,7 @@ import logging
 import os
 import sys
 from pathlib import Path
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,16 +32,20 @@ _TIMES = np.concatenate([_PULSE + np.arange(0, 4e-3, 2e-5), np.linspace(_PULSE +
 _OBSERVED = ("V", "Ki", "Nai")
 
 
+def state_scales(model: jaxbg.Model) -> dict[str, float]:
+    """The size of each state: a gate's is 1, and another's the larger of its start and its error floor."""
+    equations = reduced(model.structure)
+    y, _, floors = equations.start(model.values)
+    sizes = np.maximum(np.abs(y), np.minimum(floors[: len(y)], 1))
+    return dict(zip(equations.states, sizes.tolist(), strict=True))
+
+
 class Peer:
     name: ClassVar[str]
 
     def __init__(self, model: jaxbg.Model, form: str) -> None:
         self.form = form
-        self.scale: dict[str, float] = {}
-        if form == "lumped":
-            equations = reduced(model.structure)
-            y, _, floors = equations.start(model.values)
-            self.scale = dict(zip(equations.states, np.maximum(np.abs(y), floors[: len(y)]), strict=True))
+        self.scale = state_scales(model) if form == "lumped" else {}
         self.build(self.document(model))
 
     def __str__(self) -> str:
@@ -125,7 +130,10 @@ class Myokit(Peer):
     def trace(self, times: np.ndarray, rtol: float, atol: float) -> Any:
         self.simulation.reset()
         self.simulation.set_tolerance(abs_tol=atol, rel_tol=rtol)
-        with contextlib.suppress(self.myokit.SimulationError, ArithmeticError):
+        with (
+            contextlib.suppress(self.myokit.SimulationError, ArithmeticError),
+            warnings.catch_warnings(action="ignore"),
+        ):
             log = self.simulation.run(times[-1] + 1e-9, log=self.logged, log_times=times)
             return [np.asarray(log[name]) for name in self.logged]
         return None
@@ -160,7 +168,7 @@ class Amici(Peer):
 
     def build(self, document: Document) -> None:
         self.sundials = import_extra("amici.sim.sundials", "benchmarks")
-        self.model = compile_with_amici(document, _OBSERVED, sensitivities=False)
+        self.model = compile_with_amici(document, {name: name for name in _OBSERVED}, sensitivities=False)
         self.solver = self.model.create_solver()
         self.solver.set_max_steps(10**6)
         self.solver.set_return_data_reporting_mode(self.sundials.RDataReporting.observables_likelihood)
@@ -177,7 +185,7 @@ class Amici(Peer):
         return result.y.T if result.status == 0 else None
 
 
-def compile_with_amici(document: Document, observed: tuple[str, ...], sensitivities: bool) -> Any:
+def compile_with_amici(document: Document, observed: dict[str, str], sensitivities: bool) -> Any:
     """It takes a minute or two, so the module is kept in the cache folder."""
     amici, sbml = import_extra("amici", "benchmarks"), import_extra("amici.importers.sbml", "benchmarks")
     text = document.text()
@@ -189,7 +197,9 @@ def compile_with_amici(document: Document, observed: tuple[str, ...], sensitivit
     if not (folder / "complete").exists():
         # AMICI runs cmake, ninja and swig by name, and pip puts them beside the interpreter.
         os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
-        channels = [amici.MeasurementChannel(f"observed_{output}", formula=output) for output in observed]
+        channels = [
+            amici.MeasurementChannel(f"observed_{key}", formula=text) for key, text in observed.items()
+        ]
         sbml.SbmlImporter(text, from_file=False).sbml2amici(
             name, folder, observation_model=channels, generate_sensitivity_code=sensitivities, simplify=None
         )
