@@ -32,7 +32,7 @@ _NARROWEST_CHORD = 1.0  # ms; over less, a slope would be the solver's error
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Restitution:
-    """A row for each measured beat. Where the cell alternates, one interval has a row for each beat of the cycle."""
+    """A row for each measured beat. Where the cell alternates, an interval has several."""
 
     protocol: str  # "dynamic" or "S1-S2"
     interval: np.ndarray  # s, from the pulse before to this beat's
@@ -42,7 +42,7 @@ class Restitution:
 
     @property
     def max_slope(self) -> float:
-        """Of APD90 against the diastolic interval, between neighbouring points. Above 1 it favours alternans."""
+        """Of APD90 against the diastolic interval, from point to point. Above 1 it favours alternans."""
         known = np.isfinite(self.di + self.apd90)
         order = np.argsort(self.di[known])
         run, rise = np.diff(self.di[known][order]), np.diff(self.apd90[known][order])
@@ -76,7 +76,7 @@ def dynamic_restitution(
     progress: Callable[[int, int], None] | None = None,
     **solving: Any,
 ) -> Restitution:
-    """APD90 at the steady state of each period in turn. Each goes on from the one before, as in an experiment.
+    """APD90 at the steady state of each period in turn. Each goes on from the one before.
 
     periods: in s. By default they fall from that of `pacing` to a fifth of it.
     pacing: the pulse. By default it is the model's own, and APD90 has the diastolic baseline.
@@ -176,7 +176,7 @@ def diastolic_threshold(
     below, above = (beat.v_peak - beat.v_dia for beat in (response(0.95 * high), response(1.05 * high)))
     if above < 1.2 * below:
         raise ComputationError(
-            f"{model.name} is not excitable here: its voltage rises in proportion to the pulse, with no threshold."
+            f"{model.name} is not excitable here: its voltage only rises in proportion to the pulse."
         )
     return high
 
@@ -224,7 +224,7 @@ def _advice(failure: NoSteadyState) -> NoSteadyState:
 
 
 def _rows(interval: float, before: Any, beats: Beats, cycle: bool = False) -> list[tuple[Any, ...]]:
-    """`before` is APD90 of the beat before each. A cycle's pulses that failed lengthen the next beat's rest."""
+    """`before` is APD90 of the beat before each. In a cycle, a pulse that fails lengthens the next rest."""
     rows = []
     for index, (apd90, reason) in enumerate(zip(beats.apd90, beats.reasons, strict=True)):
         back = 0

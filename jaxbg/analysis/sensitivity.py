@@ -1,4 +1,4 @@
-"""Local sensitivities: of one number to every input, of a trace to some, and of a steady state to the moieties."""
+"""Local sensitivities: of one number, of a trace, and of a steady state to the moieties' totals."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -82,7 +82,7 @@ def moiety_sensitivity(
 
 
 def by_totals(model: BaseModel, steady: Sensitivity) -> Sensitivity:
-    """A start acts on the steady state through the totals alone, so the chain rule can be solved for theirs."""
+    """A start acts on the steady state through the totals alone, so solve the chain rule for theirs."""
     function: Callable[[AnyArray], AnyArray]
     if isinstance(model, Model):
         names, unit = moieties(model).names, "fmol"
@@ -118,7 +118,7 @@ def trace_sensitivity(
     times: Any = None,
     **solving: Any,
 ) -> TraceSensitivity:
-    """d trace / d ln(input) over the last beat, over the first beat of the steady cycle, or over an unpaced run.
+    """d trace / d ln(input) over the last beat, the first beat of the steady cycle, or an unpaced run.
 
     by: the inputs. By default, the scales of the channels and transporters, or without those, all parameters.
     times: in s from the start of the beat or the run.

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 class Sensitivity:
     """How the output `of` answers to each input. `table["scale:K"]` is an elasticity.
 
-    An elasticity is d ln(output) / d ln(input): the percent that the output moves for 1% of the input. It is 0 for
-    an input of 0, and NaN for an output of 0, where `derivative` still tells.
+    An elasticity is d ln(output) / d ln(input): the percent that the output moves for 1% of the input. It
+    is 0 for an input of 0, and NaN for an output of 0, where `derivative` still tells.
     """
 
     of: str

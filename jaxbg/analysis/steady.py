@@ -159,8 +159,8 @@ def _failure(result: SteadyState, system: Conserving, max_period_beats: int) -> 
     elif status == Outcome.UNSETTLED and pacing:
         message = (
             f"In {result.notes.windows} beats, {model.name} did not settle into a rhythm that repeats within "
-            f"{max_period_beats} beats. Simulate it to see whether it is irregular, beats by itself or runs down. "
-            "For a longer rhythm raise max_period_beats, and for a longer search max_beats."
+            f"{max_period_beats} beats. Simulate it to see whether it is irregular, beats by itself or runs "
+            "down. For a longer rhythm raise max_period_beats, and for a longer search max_beats."
         )
     elif status in (Outcome.UNSETTLED, Outcome.UNSTABLE):
         what = "did not come to rest" if status == Outcome.UNSETTLED else "has an unstable state of rest"

@@ -83,7 +83,7 @@ def laws_hold(model: BaseModel, system: Conserving) -> AnyArray:
     # At a state of rest the terms would be rounding alone.
     away = y * np.random.default_rng(0).uniform(0.9, 0.99, len(y))
     cancel = _cancel(system, system.reduced.evaluate(system.own_terms, model.values, away))
-    return (cancel & namespace(cancel).isfinite(totals(system, model.values))).all()
+    return (cancel & namespace(model).isfinite(totals(system, model.values))).all()
 
 
 def drifts(model: BaseModel, pacing: Pacing, system: Conserving) -> AnyArray:

@@ -34,9 +34,9 @@ _RATES = ("flux:", "current:", "supply:")
 class SteadyState(Record):
     """A paced model's repeating cycle of beats, or an unpaced model's state of rest.
 
-    `steady["apd90_ms"]` is a biomarker of the cycle's first beat, which is the one with the largest upstroke, and
-    `steady["Nai"]` is a species or another output where that beat's window opens. After a failure everything is
-    NaN and `status` is not 0.
+    `steady["apd90_ms"]` is a biomarker of the cycle's first beat, which is the one with the largest upstroke.
+    `steady["Nai"]` is a species or another output where that beat's window opens. After a failure everything
+    is NaN and `status` is not 0.
     """
 
     start: BaseModel  # that the search began from
@@ -102,7 +102,7 @@ class SteadyState(Record):
 
     @property
     def multipliers(self) -> AnyArray:
-        """The largest Floquet multipliers of the whole cycle, as complex numbers. They are not differentiated.
+        """The largest Floquet multipliers of the cycle, as complex numbers. They are not differentiated.
 
         The conserved moieties' multipliers of 1 are left out. So are those below 0.001, which under a
         transformation are 0.
@@ -113,7 +113,7 @@ class SteadyState(Record):
 
     @property
     def slowest_time_constant(self) -> AnyArray:
-        """In s, the time in which the slowest disturbance falls by a factor of e. It is not differentiated."""
+        """In s, in which the slowest disturbance falls by a factor of e. It is not differentiated."""
         xp, modes = namespace(self), self._unless_failed(self.notes.modes)
         with np.errstate(all="ignore"):
             if self.pacing is None:
@@ -138,7 +138,7 @@ class SteadyState(Record):
         return outputs[name].unit if name in outputs else name.rsplit("_", 1)[-1]
 
     def simulate(self, beats: int | None = None, **options: Any) -> Solution:
-        """Run on from the steady state, for its traces. The default is one cycle, or under jit or vmap one beat."""
+        """Run on from the steady state, with traces: by default one cycle, or under jit or vmap one beat."""
         beats = beats or (1 if is_traced(self.status) else len(self.beats))
         same = {
             "solver": self.solver,

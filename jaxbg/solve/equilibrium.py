@@ -1,4 +1,4 @@
-"""The state that an undriven system comes to rest in: integrate until it is near, then finish by Newton's method."""
+"""An undriven system's state of rest: integrate until it is near, then finish by Newton's method."""
 
 from typing import Any, NamedTuple
 
@@ -58,7 +58,7 @@ def come_to_rest(method: Method, problem: Problem, control: Control, surface: Su
             lambda c: (c[0] < _CORRECTIONS) & (c[3] < _NEAR), correct, start
         )
         has_settled = last < _SETTLED
-        # The inverse's eigenvalues keep the slow modes' digits, which rounding in the Jacobian's own would swamp.
+        # The inverse's eigenvalues keep the slow modes' digits, which the Jacobian's own would lose.
         times = lax.cond(has_settled, jnp.linalg.eigvals, lambda _: jnp.zeros(size, complex), response)
         is_unstable = jnp.min(times.real) < -1e-9 * jnp.max(jnp.abs(times))
         status = jnp.where(

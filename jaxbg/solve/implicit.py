@@ -1,7 +1,7 @@
 """Steady states as functions that JAX can transform, differentiated by the implicit function theorem.
 
-Under vmap the members are searched one after another, so that a hard one holds up no other. A member that fails
-has derivatives of zero.
+Under vmap the members are searched one after another, so that a hard one holds up no other. A member that
+fails has derivatives of zero.
 """
 
 import functools
@@ -99,7 +99,7 @@ def _search(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Note
             y=jnp.where(ok, found.y, inputs.y)
         )
         linear = _Linear(
-            jnp.where(ok, scale, 1), jnp.where(ok, across, 0), jnp.where(ok, response @ along, 0)
+            jnp.where(ok, scale, 1), jnp.where(ok, across, 0), jnp.where(ok, along @ response @ along, 0)
         )
         return found, notes, linear
 
@@ -174,6 +174,6 @@ def _change(
         last, (ends, marks) = lax.scan(window, dy, (starts, is_used))
         return corrected(dy, last - dy, monodromy.NEUTRAL), Found(dy, ends, marks)
 
-    # The search's Jacobian holds the slow modes alone. The first pass settles the fast ones, the next two the slow
-    # ones, and the last gives what follows from the change in the state. A scan compiles them once.
+    # The search's Jacobian holds the slow modes alone. The first pass settles the fast ones, the next two the
+    # slow ones, and the last gives what follows from the change in the state. A scan compiles them once.
     return jax.tree.map(lambda passes: passes[-1], lax.scan(cycle, across, length=4)[1])

@@ -34,7 +34,7 @@ class Laws:
 
 
 class Surface(NamedTuple):
-    """The states at which the laws have their `totals`. Directions are in units of a `scale` for each state."""
+    """The states at which the laws have their `totals`. Directions are in units of each state's `scale`."""
 
     laws: Laws
     parameters: Array

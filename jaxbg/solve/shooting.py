@@ -1,12 +1,12 @@
 """The stable periodic orbit that repeating a window leads to, by Newton shooting.
 
-The search is one loop, so that the integrator is compiled once. Each turn follows one cycle, in one of three ways:
+The search is one loop, so that the integrator is compiled once. Each turn follows one cycle, as one of:
 
-- A repeat is what the system does by itself. Repeats come first, and take over again, for twice as long as the time
-  before, whenever Newton's method is lost.
-- A trial gives the residual for Newton's next step.
-- A relaxation comes between a step and its trial. A step is straight and the surface that the slow modes move on is
-  curved. One cycle lets the fast modes fall back to it, and then a Jacobian of the slow modes alone is enough.
+- A repeat, which is what the system does by itself. Repeats come first, and take over again, for twice as
+  long as the time before, whenever Newton's method is lost.
+- A trial, which gives the residual for Newton's next step.
+- A relaxation, between a step and its trial. A step is straight, and the surface that the slow modes move on
+  is curved. One cycle lets the fast modes fall back to it, and then a Jacobian of the slow ones is enough.
 """
 
 import enum
