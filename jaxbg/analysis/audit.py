@@ -117,7 +117,7 @@ def _run(sampler: Sampler, pacing: Pacing, solver: Any, rtol: float) -> _Beat:
 
 
 def _changes(sampler: Sampler, beat: _Beat, near: Candidate) -> bool:
-    """Whether the beat shows it to be no law. The two sides of a fast equilibrium look like one at random states."""
+    """Whether the beat shows it to be no law. At random states a fast equilibrium looks like one."""
     after_pulse = beat.states[beat.delivered == beat.delivered[-1]]
     parts = sampler([weight * integral(sampler, term) for term, weight in near.weights.items()], after_pulse)
     moved = parts - parts[0]

@@ -44,8 +44,8 @@ class Conserved(NamedTuple):
 def with_laws(model: EquationModel) -> EquationModel:
     """The model with its conservation laws, and its states that never change, as `invariants`.
 
-    They are found at the model's values. Under `jit` or `vmap`, where those are unknown, they are found at the
-    file's. Their coefficients follow the parameters as powers, so derivatives through them are right.
+    They are found at the model's values. Under `jit` or `vmap`, where those are unknown, they are found
+    at the file's. Their coefficients follow the parameters as powers, so their derivatives are right.
     """
     structure = model.structure
     if structure.equations.invariants:
@@ -56,6 +56,11 @@ def with_laws(model: EquationModel) -> EquationModel:
     if values is None:
         return model
     return EquationModel(model.values, _with_invariants(structure, tuple(np.asarray(values).tolist())))
+
+
+def forget_laws() -> None:
+    """Make `with_laws` search again."""
+    _with_invariants.cache_clear()
 
 
 @functools.lru_cache(maxsize=64)
@@ -171,7 +176,7 @@ def _monomial(sampler: Sampler, weight: float, powers: np.ndarray) -> Expr:
 
 
 def integral(sampler: Sampler, term: Term) -> Expr:
-    """Of a term's slope: from 0 where it is finite there, so that for a buffered ion it is free plus bound."""
+    """Of a term's slope. It is from 0 if that can be, so that for a buffered ion it is free plus bound."""
     state = sampler.symbols[term.state]
     if term.degree == 0:
         return state

@@ -153,10 +153,10 @@ class Audit:
     @property
     def limits(self) -> str:
         return (
-            "The search finds laws that are a sum of functions of one state each: a multiple of the state, its "
-            f"total with its rapid buffers, or a polynomial of degree {self.degree} at most. It cannot find a law "
-            "in which states multiply each other, one that depends on time, or one that holds only in part of "
-            "the range of the states."
+            "The search finds laws that are a sum of functions of one state each: a multiple of the state, "
+            f"its total with its rapid buffers, or a polynomial of degree {self.degree} at most. It cannot "
+            "find a law in which states multiply each other, one that depends on time, or one that holds "
+            "only in part of the range of the states."
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -204,14 +204,15 @@ class Audit:
             )
         elif self.laws:
             lines.append(
-                f"The steady state depends on the initial values of {members}. Two starts reach the same one only "
-                "if they give each law the same value."
+                f"The steady state depends on the initial values of {members}. Two starts reach the same "
+                "one only if they give each law the same value."
             )
         elif not self.undecided:
             lines.append("No law of the kind below ties the steady state to the initial values.")
         if self.constant_states:
             lines.append(
-                f"These states never change, so their initial values act as parameters: {', '.join(self.constant_states)}."
+                "These states never change, so their initial values act as parameters: "
+                f"{', '.join(self.constant_states)}."
             )
         if self.stimulus is None:
             lines.append("The model has no stimulus, so it was run unpaced.")
@@ -227,8 +228,8 @@ class Audit:
         ]
         if sides:
             lines.append(
-                f"The gap in singular values: {', and '.join(sides)}. Below {LAW_BELOW:.0e} is a law, and above "
-                f"{NO_LAW_ABOVE:.0e} is none."
+                f"The gap in singular values: {', and '.join(sides)}. Below {LAW_BELOW:.0e} is a law, "
+                f"and above {NO_LAW_ABOVE:.0e} is none."
             )
         return [*lines, self.limits]
 

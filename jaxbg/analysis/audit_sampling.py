@@ -76,7 +76,7 @@ def box_around(sampler: Sampler, visited: np.ndarray) -> Box:
 
 
 def sample_rates(sampler: Sampler, box: Box, count: int) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """States at which the rates are finite, those rates, and the states that are held since they never move."""
+    """Samples at which the rates are finite, those rates, and the states that are held as they never move."""
     program, samples = sampler.program(sampler.rates), box.sample(count)
     constant: list[int] = []
     while True:
@@ -85,8 +85,8 @@ def sample_rates(sampler: Sampler, box: Box, count: int) -> tuple[np.ndarray, np
         if finite.sum() < count // 2:
             if len(samples) > count:
                 raise ComputationError(
-                    f"The equations of {sampler.model.name} are not finite at most states near its start, so they "
-                    "cannot be searched for conservation laws. Check its initial values."
+                    f"The equations of {sampler.model.name} are not finite at most states near its start, "
+                    "so they cannot be searched for conservation laws. Check its initial values."
                 )
             samples, constant = box.sample(10 * count), []
             continue

@@ -17,6 +17,7 @@ from jaxbg.reduce.imported import CLOCK
 LAW_BELOW, NO_LAW_ABOVE = 1e-12, 1e-8
 DEGREE = 7  # of the polynomials phi_i
 _MOST_COLUMNS = 2400  # past which the degree is lowered
+_TRACE = 1e-14  # of a null vector; a term below it is rounding
 _WORST_SAMPLE = 1e-7  # of a law: dH/dt over the sum of the sizes of its terms
 
 
@@ -63,19 +64,25 @@ def search(sampler: Sampler, box: Box) -> Search:
         return nothing._replace(singular_values=values, candidates=candidates)
 
     # Of three ways to write the same laws, the first that gives them all has the least noise.
-    pieces, stoichiometry = fluxes(sampler, exact, samples)
-    chosen, source, null = exact, *_null_space(stoichiometry)
-    if len(null) != count:
-        source = matrix[:, : len(exact)]
-        exact_values, null = spectrum(source, owners[: len(exact)])
-        if np.sum(exact_values < LAW_BELOW) < count:
-            chosen, source, null = terms, matrix, vectors
-        pieces = whole_flows(sampler, chosen)
+    columns = np.arange(len(exact))
+    exact_values, null = spectrum(matrix[:, columns], owners[columns])
+    if np.sum(exact_values < LAW_BELOW) < count:
+        columns, null = np.arange(len(terms)), vectors
+        evident = np.zeros((0, 0))
+    else:
+        shares = np.abs(null[:count]).max(axis=0) * np.linalg.norm(matrix[:, columns], axis=0)
+        columns = columns[shares > _TRACE]
+        pieces, stoichiometry = fluxes(sampler, [terms[column] for column in columns], samples)
+        source, evident = _null_space(stoichiometry)
+    chosen, matrix = [terms[column] for column in columns], matrix[:, columns]
+    if len(evident) == count:
+        null = evident
+    else:
+        pieces, source, null = whole_flows(sampler, chosen), matrix, null[:, columns]
     voltage = [column for column, term in enumerate(chosen) if term.state == sampler.equations.voltage]
     weights = sparse_basis(source, null[:count], voltage[:1])
 
     # A singular value hardly feels the samples at which all of a law's terms are small.
-    matrix = matrix[:, : len(chosen)]
     misses = np.abs(matrix @ weights.T) / (np.abs(matrix) @ np.abs(weights.T) + 1e-300)
     holds = misses.max(axis=0) <= _WORST_SAMPLE
     candidates += [_candidate(values[count - 1], law, chosen, matrix) for law in weights[~holds]]

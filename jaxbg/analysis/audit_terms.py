@@ -98,7 +98,7 @@ def exact_terms(sampler: Sampler, index: int, samples: np.ndarray) -> list[Term]
     slope = multiply_out({node: -power for node, power in factors.items()})
     if slope is ONE or samples[:, index].min() <= 0:
         return [linear]
-    # A factor that vanishes where the state comes to rest, as in any decay, gives a law that is infinite there.
+    # A factor that vanishes where the state comes to rest, as in a decay, would make the law infinite there.
     probes = samples[:50].copy()
     probes[:, index] = np.linspace(0, samples[:, index].max(), len(probes))
     slopes = sampler([slope], probes)[int(sampler.equations.voltage is None) :, 0]

@@ -28,7 +28,10 @@ def read_cellml(path: Path) -> Document:
     annotations = _annotations(root)
     has_lines = root.find(_tag(root, "import")) is None
     if not has_lines:
-        root = _root_of(path, flatten(path))
+        flat, texts = flatten(path)
+        root = _root_of(path, flat)
+        for text in texts[1:]:
+            annotations = _annotations(_root_of(path, text)) | annotations
 
     def place(element: Any) -> str:
         return f"{path}, line {element.sourceline}" if has_lines else f"{path}, with its imports"
@@ -98,6 +101,7 @@ def _parse(path: Path, root: Any, has_lines: bool) -> Any:
         line, text = re.match(r"(?:Error on line (\d+)\. )?(.*)", str(error), re.DOTALL).groups()  # type: ignore[union-attr]
         if "left-hand side of an equation" in text:
             text = "Implicit equations are not supported. Write this one as x = ... or dx/dt = ..."
+        text = re.sub(r'Variable\[@name="(\w+)"\] in Component\[@name="(\w+)"\]', r"\2.\1", text)
         raise InputError(f"{path}{f', line {line}' if line and has_lines else ''}: {text}") from error
 
 

@@ -12,39 +12,48 @@ from jaxbg.io.safe_xml import read_xml
 MAX_IMPORTS = 1000  # counting a file each time that it is imported
 
 
-def flatten(path: Path) -> str:
-    """The model and all that it imports, as one CellML 2.0 document."""
+def flatten(path: Path) -> tuple[str, list[str]]:
+    """The model and all that it imports as one CellML 2.0 document, and the text of each file."""
     libcellml = import_extra("libcellml", "cellml")
-    models: list[Any] = []  # an import does not keep its model alive
-    importer = libcellml.Importer(False)
-    flat = importer.flattenModel(_load(libcellml, (path,), models))
-    if flat is None:
-        reason = importer.issue(0).description() if importer.issueCount() else "They cannot be joined."
-        raise InputError(f"{path}, with its imports: {reason}")
+    texts: list[str] = []
+    flat = _flattened(libcellml, (path,), texts)
     flat.fixVariableInterfaces()
-    return libcellml.Printer().printModel(flat)
+    return libcellml.Printer().printModel(flat), texts
 
 
-def _load(libcellml: Any, chain: tuple[Path, ...], models: list[Any]) -> Any:
-    """The last file in `chain`, with its imports resolved. Those before it import it."""
+def _flattened(libcellml: Any, chain: tuple[Path, ...], texts: list[str]) -> Any:
+    """The last file in `chain`; those before it import it.
+
+    Each is flattened by itself, since libCellML loses the connections of a component imported through two.
+    """
     path = chain[-1]
-    if len(models) >= MAX_IMPORTS:
-        raise InputError(f"{chain[0]} makes more than {MAX_IMPORTS} imports. Flatten it with another tool.")
-    parser = libcellml.Parser(False)
-    model = parser.parseModel(read_xml(path, MAX_BYTES))
+    if len(texts) >= MAX_IMPORTS or sum(map(len, texts)) > MAX_BYTES:
+        raise InputError(
+            f"{chain[0]} is past the limit of {MAX_IMPORTS} imports, or of {MAX_BYTES // 10**6} MB in all."
+        )
+    texts.append(read_xml(path, MAX_BYTES))
+    parser, importer = libcellml.Parser(False), libcellml.Importer(False)
+    model = parser.parseModel(texts[-1])
     if parser.errorCount():
         raise InputError(f"{path}: {parser.error(0).description()}")
-    models.append(model)
+    if not model.hasImports():
+        return model
     units = [model.units(index) for index in range(model.unitsCount())]
     for kind, entities in (("units", units), ("component", _components(model))):
         for entity in (entity for entity in entities if entity.isImport()):
             source, wanted = entity.importSource(), entity.importReference()
             if not source.hasModel():
-                source.setModel(_load(libcellml, (*chain, _locate(chain, source.url())), models))
+                imported = _flattened(libcellml, (*chain, _locate(chain, source.url())), texts)
+                importer.addModel(imported, str(len(texts)) + source.url())  # which keeps it alive
+                source.setModel(imported)
             has = source.model().hasUnits if kind == "units" else source.model().containsComponent
             if not has(wanted):
                 raise InputError(f"{path} imports the {kind} {wanted!r}, which {source.url()} does not have.")
-    return model
+    flat = importer.flattenModel(model)
+    if flat is None:
+        reason = importer.issue(0).description() if importer.issueCount() else "They cannot be joined."
+        raise InputError(f"{path}, with its imports: {reason}")
+    return flat
 
 
 def _components(parent: Any) -> list[Any]:

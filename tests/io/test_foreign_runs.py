@@ -1,0 +1,101 @@
+"""Imported models through the solvers and the commands."""
+
+import jax
+import myokit
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxbg
+from jaxbg.io.foreign import load_foreign
+from tests.io.foreign_files import SMALL_CELL
+
+SOLVING = {"solver": "rodas4"}
+
+
+@pytest.fixture(scope="module")
+def cell():
+    return load_foreign(SMALL_CELL)
+
+
+def plain(numbers):
+    return {name: float(number) for name, number in numbers.items()}
+
+
+def reference_apd90():
+    """From Myokit's own evaluation of the file, and SciPy's integrator."""
+    own = myokit.load_model(str(SMALL_CELL))
+    arguments = [*(myokit.Name(state) for state in own.states()), myokit.Name(own.binding("pace"))]
+    inlined = [state.rhs().clone(expand=True, retain=[own.binding("pace")]) for state in own.states()]
+
+    def run(y, span, pace):
+        def rate(t, y):
+            values = dict(zip(arguments, map(myokit.Number, (*y, pace)), strict=True))
+            return [expression.eval(values) for expression in inlined]
+
+        return solve_ivp(rate, span, y, "LSODA", rtol=1e-9, atol=1e-12, dense_output=True)
+
+    rest = run(own.initial_values(as_floats=True), (-50, 0), 0)
+    after = run(run(rest.y[:, -1], (0, 1), 1).y[:, -1], (1, 400), 0)
+    times = np.arange(1, 400, 0.002)
+    voltage = after.sol(times)[0]
+    return times[voltage > 0.9 * rest.y[0, -1] + 0.1 * voltage.max()][-1]
+
+
+def test_simulate_takes_the_file(cli):
+    result = cli("simulate", SMALL_CELL, "--beats", 1, "--solver", "rodas4", "--json")
+    assert result.json["beats"][0]["apd90_ms"] == pytest.approx(reference_apd90(), abs=0.02)
+
+
+def test_a_run_goes_on_from_another(cell):
+    whole = jaxbg.simulate(cell, jaxbg.Pacing(beats=4), **SOLVING)
+    half = jaxbg.simulate(cell, jaxbg.Pacing(beats=2), **SOLVING)
+    rest = jaxbg.simulate(cell, jaxbg.Pacing(beats=2), start=half, **SOLVING)
+    assert plain(rest.final) == pytest.approx(plain(whole.final), rel=1e-9)
+    assert whole.current("stimulus").min() == pytest.approx(-50) and whole.unit("IK") == "A/F"
+
+
+def test_gradients_hold_across_a_switch_at_which_a_rate_jumps(cell):
+    """The gate starts to recover at a threshold, so the next beat feels the moment of that switch."""
+
+    def apd90(values, rtol=None):
+        pacing = jaxbg.Pacing(period=0.4, beats=2)
+        return jaxbg.simulate(
+            cell.with_values(values), pacing, traces=None, rtol=rtol, **SOLVING
+        ).beats.apd90[-1]
+
+    gradient = jax.grad(apd90)(cell.values)
+    for name in ("gK", "gNa", "Ko"):
+        step = 1e-3 * cell[name]
+        up, down = (apd90(cell.set({name: cell[name] + s}).values, 1e-8) for s in (step, -step))
+        assert gradient[cell.position(name)] == pytest.approx((up - down) / (2 * step), rel=2e-3)
+    _, forward = jax.jvp(apd90, (cell.values,), (cell.values,))
+    assert float(forward) == pytest.approx(float(gradient @ cell.values), rel=1e-8)
+
+
+def test_the_steady_state_is_where_long_pacing_ends_and_depends_on_the_charge(cell):
+    found = []
+    for start in (cell, cell.set(Ki=120)):
+        steady = jaxbg.steady_state(start, jaxbg.Pacing(), **SOLVING).beat.columns
+        paced = jaxbg.simulate(start, jaxbg.Pacing(beats=3000), traces=None, **SOLVING).beats[-1].columns
+        assert plain(steady) == pytest.approx(plain(paced), rel=1e-4)
+        found.append(steady["Ki_mM"])
+    assert found[0] - found[1] > 15
+
+
+def test_a_stimulus_that_breaks_the_law_leaves_no_steady_state(cell):
+    with pytest.raises(jaxbg.ComputationError, match="charge"):
+        jaxbg.steady_state(cell, jaxbg.Pacing(stimulus="nonconservative"), **SOLVING)
+
+
+def test_energy_says_why_it_cannot_apply(cli):
+    result = cli("energy", SMALL_CELL)
+    assert result.status == 2 and "bond graph" in result.err
+
+
+def test_ten_tusscher_has_myokits_apd90_and_reaches_its_steady_state(shared):
+    model = load_foreign(shared / "data" / "cellml" / "ten_tusscher_model_2006_epi.cellml")
+    beats = jaxbg.simulate(model, jaxbg.Pacing(beats=1500), traces=None, **SOLVING).beats
+    assert beats.apd90[19] == pytest.approx(306.165, abs=0.02)  # Myokit 1.41 at a tolerance of 1e-10
+    steady = jaxbg.steady_state(model, jaxbg.Pacing(), **SOLVING)
+    assert plain(steady.beat.columns) == pytest.approx(plain(beats[-1].columns), rel=1e-4)
