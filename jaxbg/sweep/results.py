@@ -57,10 +57,12 @@ def load_sweep(path: PathLike) -> xr.Dataset:
     if not file.exists() and file.with_name(MANIFEST).exists():
         raise InputError(f"The sweep in {file.parent} has not finished. Run it again, and it resumes.")
     try:
-        # xarray would pad each reason, even an empty one, to the length of the longest.
-        results = xr.open_dataset(file, engine="h5netcdf", decode_cf=False, cache=False)
+        store = xr.backends.H5NetCDFStore.open(str(file.resolve()))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {file}: {error}. Give the folder of a sweep.") from error
+    # open_dataset would read every reason at once, and pad each to the length of the longest.
+    results = xr.Dataset(store.get_variables(), attrs=store.get_attrs())
+    results.set_close(store.close)
     require_known_format(results.attrs, file)
     return results
 
