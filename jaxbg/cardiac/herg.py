@@ -74,7 +74,7 @@ def beattie_parameters(model: Model) -> dict[str, float]:
 def kelvin(celsius: float) -> float:
     if not -10 <= celsius <= 100:
         raise InputError(f"The temperature is {celsius}, but must be from -10 to 100 degrees Celsius.")
-    return celsius + ZERO_CELSIUS
+    return round(celsius + ZERO_CELSIUS, 9)
 
 
 def sine_wave_protocol(interval: float = 1e-4) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbg.errors import InputError
+from jaxbg.errors import InputError, unknown_name
 from jaxbg.fit.cell_data import Biomarker, Trace
 from jaxbg.fit.cell_runs import Reading, Run, check, last_beat, measure, one_beat, plan
 from jaxbg.fit.optimise import least_squares
@@ -135,6 +135,8 @@ def _series(
         if horizon is not None:
             stimulus, _ = last_beat(model, m)
             weight = weight * (m.time <= stimulus + horizon * (m.time[-1] - stimulus))
-        unit = outputs[m.name].unit if m.name in outputs else ""
+        if m.name not in outputs:
+            raise unknown_name("output", m.name, outputs)
+        unit = outputs[m.name].unit
         series.append(Series(name, m.time, m.values, weight=weight, x_label="time (s)", y_label=unit))
     return series

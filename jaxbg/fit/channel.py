@@ -154,10 +154,12 @@ def predict_channel(
     return Prediction(series, np.asarray(_predict(model, (spec.name, [target]))[0]))
 
 
-def channel_current(model: Model, time: Any, voltage: Any, *, channel: str | None = None) -> np.ndarray:
+def channel_current(
+    model: Model, time: Any, voltage: Any, *, channel: str | None = None, sweep: Any = None
+) -> np.ndarray:
     """The current in nA through a channel's pores under a sampled voltage. It begins at rest."""
     spec = find_channel(model, channel)
-    wave = waveform(Recording(time, voltage, np.zeros(np.shape(time))), spec)
+    wave = waveform(Recording(time, voltage, np.zeros(np.shape(time)), sweep=sweep), spec)
     return np.asarray(_predict(model, (spec.name, [Target("current", wave, None, False)]))[0])
 
 

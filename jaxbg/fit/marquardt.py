@@ -82,8 +82,9 @@ def refine(
     max_steps: int,
     tolerance: float,
     finished: Callable[[int], None],
+    hopeless: float = np.inf,
 ) -> list[End]:
-    """Run every start to its end, `lanes` at a time."""
+    """Run every start to its end, `lanes` at a time. One at `hopeless` times a finished loss is abandoned."""
     size = starts.shape[1]
     scalar, vector = np.zeros(lanes), np.zeros((lanes, size))
     region = jax.tree.map(lambda _: scalar, _search().init(vector[0], None))
@@ -97,7 +98,7 @@ def refine(
     ends: dict[int, End] = {}
     while len(ends) < len(starts):
         at, _ = linearise(objective, trials)
-        settings = np.array([max_steps, tolerance, best])
+        settings = np.array([max_steps, tolerance, best, hopeless])
         state, status = _advance(state, trials, at, fresh, objective.box.lower, objective.box.upper, settings)
         status, trials, fresh = np.asarray(status), np.array(state.trial), np.zeros(lanes, bool)
         for lane in np.flatnonzero((status != Status.RUNNING) & (occupants >= 0)):
@@ -133,7 +134,7 @@ def _step(
     lane: _Lane, trial: Array, new: Linearised, fresh: Array, lower: Array, upper: Array, settings: Array
 ) -> tuple[_Lane, Array]:
     """Take or refuse the trial point, and propose the next."""
-    max_steps, tolerance, best = settings
+    max_steps, tolerance, best, hopeless = settings
     search = _search()
     descent: Any = optx.DampedNewtonDescent(lx.Cholesky())
     finite = jnp.isfinite(new.loss + jnp.sum(new.curvature))
@@ -172,7 +173,8 @@ def _step(
             (at.loss == 0) | (still & stationary),
             still,
             steps >= max_steps,
-            jnp.log(jnp.minimum(at.loss / best, 10.0)) > 1e-2 + _PATIENCE * pace,
+            (jnp.log(jnp.minimum(at.loss / best, 10.0)) > 1e-2 + _PATIENCE * pace)
+            | (at.loss / best > hopeless),
         ],
         [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS, Status.ABANDONED],
         Status.RUNNING,

@@ -24,6 +24,7 @@ _ADAM = optax.adam(0.03, b1=0.5, b2=0.9)
 # noise in the loss.
 _SAME_LOSS, _SAME_POINT = 1e-4, 1e-3
 _ROUGH, _MET = 1e-4, 5e-3  # the tolerance of an easier problem, and how near its starts must end to have met
+_HOPELESS = 2.0  # After the easier problems, a start with this many times the best loss is in a poor minimum.
 _FAILURES = {
     Status.STALLED: "no step lowers the loss although its gradient is not zero. The prediction may be noisy "
     "or discontinuous, or not finite nearby: tighten the simulation's tolerances or the bounds.",
@@ -89,7 +90,9 @@ def least_squares(
             if progress:
                 progress(before + done * starts // count, starts * len(objectives))
 
-        ends = refine(objective, points, lanes, max_steps, max(tolerance, 0 if is_last else _ROUGH), report)
+        enough = tolerance if is_last else max(tolerance, _ROUGH)
+        hopeless = _HOPELESS if is_last and easier else np.inf
+        ends = refine(objective, points, lanes, max_steps, enough, report, hopeless)
         evaluations += sum(end.steps for end in ends)
         if not is_last:
             points, merged = _distinct(ends)

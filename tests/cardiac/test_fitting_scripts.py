@@ -1,8 +1,11 @@
+import math
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
+
+from jaxbg.cardiac.herg import CELL_5, beattie_parameters
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "fitting"
 
@@ -51,3 +54,32 @@ def test_refitted_cell(run):
     published, refitted = (solution.beats[-1] for solution in run("refitted_cell.py")["runs"].values())
     assert refitted.v_peak == pytest.approx(published.v_peak, abs=2)
     assert refitted.apd90 == pytest.approx(published.apd90, rel=0.06)
+
+
+def test_herg(run):
+    variables = run("herg.py")
+    fitted, errors = beattie_parameters(variables["result"].model), variables["errors"]
+    assert fitted == pytest.approx(CELL_5, rel=0.03)
+    assert 0.3 < max(abs(fitted[name] - CELL_5[name]) / errors[name] for name in CELL_5) < 4
+
+
+def test_markov_channel(run):
+    variables = run("markov_channel.py")
+    result = variables["result"]
+    assert result.fit.predicted["recording"] == pytest.approx(variables["clean"], abs=0.006)
+    assert result.rates["Kv.activate"] == pytest.approx({"kf": 200, "zf": 1, "kr": 20, "zr": -1}, rel=0.15)
+    assert math.prod(rates["kf"] / rates["kr"] for rates in result.rates.values()) == pytest.approx(1)
+    assert sum(rates["zf"] - rates["zr"] for rates in result.rates.values()) == pytest.approx(0, abs=1e-12)
+
+
+def test_cell_traces(run):
+    fit = run("cell_traces.py")["fit"]
+    assert list(fit.parameters.values()) == pytest.approx([1] * 5, rel=0.02)
+    assert fit.converged and fit.agreed == 4 and not fit.unidentified
+    assert fit.loss == pytest.approx(3000, rel=0.15)  # one for each point, if the noise was estimated well
+
+
+def test_cell_biomarkers(run):
+    fit = run("cell_biomarkers.py")["fit"]
+    assert fit.parameters == pytest.approx({"scale:K": 1.3, "scale:LCC": 0.85, "Ke": 5.8}, rel=2e-3)
+    assert fit.converged
