@@ -183,7 +183,11 @@ def diastolic_threshold(
 
 def _basic(model: BaseModel, pacing: Pacing | None, beats: Any, least_beats: int = 1) -> Pacing:
     pacing = Pacing() if pacing is None else pacing
-    if not isinstance(model, BaseModel) or not isinstance(pacing, Pacing) or np.ndim(pacing.period):
+    if (
+        not isinstance(model, BaseModel)
+        or not isinstance(pacing, Pacing)
+        or getattr(pacing.period, "ndim", 0)
+    ):
         raise InputError("Rate dependence takes a model, and for `pacing` a Pacing with one period.")
     if is_traced(model, pacing):
         raise InputError(

@@ -72,25 +72,30 @@ def steady_state(
     pacing = None
     if isinstance(protocol, Pacing):
         check_stimulus(model, protocol, system.reduced, form)
-        pacing = _repeating(model, protocol)
-    schedule = (pacing or Unpaced(1.0)).schedule(model)
+        # At a short period the first window opens longer before its pulse than all the later ones do.
+        schedule = repaced(protocol, beats=2).schedule(model)
+        pacing = repaced(protocol, beats=1, start=schedule.pause)
+    else:
+        schedule = Unpaced(1.0).schedule(model)
 
     xp = namespace(model, schedule, rtol)
-    segments = xp.asarray(schedule.segments[0])
-    is_valid &= xp.isfinite(segments).all() & (segments[:, 0] >= 0).all()
+    segments = xp.asarray(schedule.segments)
+    is_valid &= xp.isfinite(segments).all() & (segments[..., 0] >= 0).all()
+    segments = xp.where(is_valid, segments, 0.0)
     status = xp.where(pacing is not None and drifts(model, pacing, system), int(Outcome.DRIFTS), 0)
     if is_traced(model):
         status = xp.where(laws_hold(model, system), status, int(Outcome.OTHER_LAWS))
     y, constants, floors = system.reduced.start(model.values, schedule.carried)
     numbers = (xp.asarray(number, dtype=float) for number in (rtol, schedule.end_baseline, REPOLARISATION))
-    method = Method(system.reduced.system, solver, room_for_steps(max_steps, rtol, len(segments), size))
+    method = Method(system.reduced.system, solver, room_for_steps(max_steps, rtol, segments.shape[1], size))
     found, notes = _search(
         Plan(method, system.laws, max_period_beats if pacing else 0),
-        Inputs(y, constants, xp.where(is_valid, segments, 0.0), model.values),
+        Inputs(y, constants, segments[-1], model.values),
         Settings(
             Control(floors, *numbers),
             xp.where(is_valid, status, int(Status.BAD_INPUT)),
             np.asarray(max_beats),
+            segments[0],
         ),
         may_grow=max_steps is None,
     )
@@ -115,7 +120,7 @@ def _check_request(model: Any, protocol: Any, max_period_beats: Any, max_beats: 
         raise InputError("steady_state takes a model and then a Pacing, or for an unpaced model no protocol.")
     if np.ndim(model.values) != 1:
         raise InputError("This model holds a batch of values. Map steady_state over it with jax.vmap.")
-    if isinstance(protocol, Pacing) and np.ndim(protocol.period):
+    if isinstance(protocol, Pacing) and getattr(protocol.period, "ndim", 0):
         raise InputError("A steady state has one period. For several, use dynamic_restitution or jax.vmap.")
     for name, value, most in (
         ("max_period_beats", max_period_beats, MAX_PERIOD_BEATS),
@@ -123,11 +128,6 @@ def _check_request(model: Any, protocol: Any, max_period_beats: Any, max_beats: 
     ):
         if not isinstance(value, int | np.integer) or not 1 <= value <= most:
             raise InputError(f"{name} is {value}, but must be a whole number from 1 to {most:,}.")
-
-
-def _repeating(model: BaseModel, pacing: Pacing) -> Pacing:
-    """One beat whose window ends as long before the next pulse as it begins before its own."""
-    return repaced(pacing, beats=1, start=repaced(pacing, beats=1).schedule(model).pause)
 
 
 def _search(plan: Plan, inputs: Inputs, settings: Settings, may_grow: bool) -> tuple[Found, Notes]:

@@ -17,7 +17,8 @@ def beat_equivalents(search: Callable[[], SteadyState], repeats: int = 5) -> flo
     """
     steady = search()
     steady.simulate(1, traces=None)
-    ratios, began = [], time.process_time()
+    ratios: list[float] = []
+    began = time.process_time()
     while len(ratios) < repeats and (not ratios or time.process_time() - began < repeats * _ENOUGH):
         searching = _seconds(search)
         ratios.append(_BEATS * searching / _seconds(lambda: steady.simulate(_BEATS, traces=None)))

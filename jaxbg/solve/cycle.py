@@ -27,7 +27,7 @@ class Cycle(NamedTuple):
 
 
 class Trail(NamedTuple):
-    count: Array
+    length: Array
     steps: Array  # (max_steps, size + 2): the state at the start, the width and the drive
 
 
@@ -52,12 +52,12 @@ def follow(
                 kept = jnp.append(
                     row(tape.cubics, step)[0], jnp.stack([width, pick(problem.segments, segment)[DRIVE]])
                 )
-                return lax.dynamic_update_index_in_dim(steps, kept, trail.count + step, 0)
+                return lax.dynamic_update_index_in_dim(steps, kept, trail.length + step, 0)
 
             longer = Trail(
-                trail.count + tape.count, lax.fori_loop(jnp.uint32(0), tape.count, keep, trail.steps)
+                trail.length + tape.count, lax.fori_loop(jnp.uint32(0), tape.count, keep, trail.steps)
             )
-            overflows = (ending.status == Status.OK) & (longer.count > method.max_steps)
+            overflows = (ending.status == Status.OK) & (longer.length > method.max_steps)
             cycle = Cycle(
                 lax.dynamic_update_index_in_dim(cycle.ends, ending.y, index, 0),
                 lax.dynamic_update_index_in_dim(cycle.marks, marks, index, 0),
@@ -86,7 +86,7 @@ def linearise(method: Method, constants: Array, trail: Trail, scale: Array) -> C
                 changes, change(constants, row(trail.steps, index), 0.0), index, 0
             )
 
-        return lax.fori_loop(jnp.uint32(0), trail.count, step, jnp.zeros((method.max_steps, len(scale))))
+        return lax.fori_loop(jnp.uint32(0), trail.length, step, jnp.zeros((method.max_steps, len(scale))))
 
     def carry_along(constants: Array, trail: Trail, changes: Array, scale: Array, direction: Array) -> Array:
         def step(index: Array, direction: Array) -> Array:
@@ -95,7 +95,7 @@ def linearise(method: Method, constants: Array, trail: Trail, scale: Array) -> C
             nudged = change(constants, row(trail.steps, index), share * scale * direction)
             return direction + (nudged - row(changes, index)) / (share * scale)
 
-        return lax.fori_loop(jnp.uint32(0), trail.count, step, direction)
+        return lax.fori_loop(jnp.uint32(0), trail.length, step, direction)
 
     changes = kernels.compiled(replay, method, steps=False)(constants, trail)
     product = kernels.compiled(carry_along, method, steps=False)

@@ -17,6 +17,7 @@ from jax.custom_batching import sequential_vmap
 from jaxbg.solve import equilibrium, monodromy
 from jaxbg.solve.landmarks import MARKS
 from jaxbg.solve.laws import Laws, Surface
+from jaxbg.solve.program import is_traced
 from jaxbg.solve.rules import solve_window
 from jaxbg.solve.shooting import shoot
 from jaxbg.solve.stiff import Array
@@ -47,6 +48,7 @@ class Settings(NamedTuple):
     control: Control
     status: Any  # not OK skips the search
     most_windows: Any
+    opening: Any  # the segments of the first window, which may decide between two rhythms
 
 
 class Found(NamedTuple):
@@ -83,7 +85,7 @@ def _search(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Note
         problem = Problem(inputs.y, inputs.constants, inputs.segments, _NO_TIMES)
         arguments = (plan.method, problem, settings.control, surface, settings.status)
         if plan.longest:
-            orbit = shoot(*arguments, plan.longest, settings.most_windows)
+            orbit = shoot(*arguments, plan.longest, settings.most_windows, settings.opening)
             matrix, scale, multipliers, _ = orbit.monodromy
             found = Found(orbit.y, orbit.cycle.ends, orbit.cycle.marks)
             notes = Notes(orbit.status, orbit.period, multipliers[:MODES], orbit.windows, orbit.replays)
@@ -106,12 +108,17 @@ def _search(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Note
     return search(inputs, settings)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def steady(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Notes]:
+    # The derivative rule's machinery costs as much as a window, so plain numbers go around it.
+    return (_steady if is_traced(inputs, settings) else _search)(plan, inputs, settings)[:2]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _steady(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Notes]:
     return _search(plan, inputs, settings)[:2]
 
 
-@steady.defjvp
+@_steady.defjvp
 def _steady_jvp(plan: Plan, primals: tuple[Inputs, Settings], tangents: tuple[Inputs, Any]) -> Any:
     found, notes, linear = _search(plan, *primals)
     change = _change(plan, *primals, found, notes, linear, tangents[0])
@@ -157,7 +164,7 @@ def _change(
         )
         return results.y, results.marks
 
-    def window(dy: Array, point: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def window(dy: Array, point: Any) -> tuple[Array, Any]:
         start, is_used = point
 
         def push(*changes: Array) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ _STALE = 0.3  # a correction above this share of the last one calls for a new Ja
 _CLOSE = 1e-3  # a Jacobian that was measured this close by is as good as a new one
 # In units of rtol. Adaptive steps make the map rough, and a slow mode magnifies that in the correction.
 # So each trial that the roughness holds up doubles the correction that counts as settled, up to a limit.
-_ROUGHNESS, _SETTLED, _MOST_STALLS = 10.0, 0.3, 10
+_ROUGHNESS, _SETTLED, _MOST_STALLS = 10.0, 1.0, 8
 
 
 class Outcome(enum.IntEnum):
@@ -96,15 +96,18 @@ def shoot(
     status: Array,
     longest: int,
     most_windows: Array,
+    opening: Array,
 ) -> Orbit:
-    """Find the orbit, whose cycle has at most `longest` windows."""
+    """Find the orbit, whose cycle has at most `longest` windows. The very first has the segments `opening`."""
 
     def scale_at(y: Array) -> Array:
         return control.floors[: len(y)] + jnp.abs(y)
 
     def turn(search: _Search) -> _Search:
         orbit, scale = search.orbit, scale_at(search.orbit.y)
-        cycle, trail = follow(method, problem._replace(y=orbit.y), control, orbit.period, longest)
+        segments = jnp.where(orbit.windows == 0, opening, problem.segments)
+        window = problem._replace(y=orbit.y, segments=segments)
+        cycle, trail = follow(method, window, control, orbit.period, longest)
         image = surface.nearest(cycle.ends[orbit.period - 1], scale)
         search = search._replace(orbit=orbit._replace(cycle=cycle, windows=orbit.windows + orbit.period))
 
