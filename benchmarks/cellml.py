@@ -1,9 +1,9 @@
 """Published CellML models, beside Myokit on one core: a beat, a batch, and the way to the steady state.
 
 Each simulator gets the loosest tolerance at which its biomarkers are within `accuracy.MARGINS` of Myokit's at
-a tight one. Compiling is timed apart for both. Myokit logs nothing while it is timed, and is stopped as soon as
-it is within the margins of the steady state, which a user could not know. jaxbg measures every beat, and its
-time to the steady state includes the search for conservation laws.
+a tight one. Compiling is timed apart for both. Myokit logs nothing while it is timed, and is stopped as
+soon as it is within the margins of the steady state, which a user could not know. jaxbg measures every beat,
+and its time to the steady state includes the search for conservation laws.
 """
 
 import argparse
@@ -187,11 +187,15 @@ class _Comparison:
                 self.model, jaxbg.Pacing(), solver=SOLVER, rtol=rtol, throw=rtol < 1e-6
             ).beat.columns
 
+        def solve_afresh(rtol: float) -> Biomarkers:
+            forget_laws()
+            return solve(rtol)
+
         first, tight = timed(lambda: solve(1e-7))
         reference = [{key: float(tight[key]) for key in self.peer.keys}]
         rtol = _loosest(lambda rtol: [solve(rtol)], reference)
         again = best_time(lambda: solve(rtol))
-        ours = best_time(lambda: (forget_laws(), solve(rtol)))
+        ours = best_time(lambda: solve_afresh(rtol))
         for tighter in (1, 0.3, 0.1, 0.01):
             setting = (tighter * self.peer_setting[0], tighter * self.peer_setting[1])
             self.peer.restart(*setting)

@@ -43,7 +43,7 @@ class MyokitOnFile:
         second = 1 / self._factor(own.time(), "s", default=1e-3)
         self.period, self.onset = pulse.period * second, pulse.start * second
         self.to_ms = 1e3 / second
-        before = Pacing().schedule(model).pause * second  # from a beat's end to the next pulse
+        before = np.asarray(Pacing().schedule(model).pause) * second  # from a beat's end to the next pulse
         upstroke = np.arange(0, 0.02 + pulse.duration, 1e-5) * second
         self.times = np.append(upstroke, np.linspace(upstroke[-1], self.period - before, 2000)[1:])
         logged = {"V": equations.states[equations.voltage].name, **equations.reported}

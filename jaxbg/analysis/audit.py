@@ -9,7 +9,6 @@ from jaxbg.analysis.audit_laws import (
     conserved_quantities,
     integral,
     starts_at_zero,
-    state_reported_as,
     with_laws,
 )
 from jaxbg.analysis.audit_result import Audit, Carrier, Law, Member, NearLaw
@@ -188,7 +187,7 @@ def _remedy(sampler: Sampler, law: Conserved, push: float) -> Carrier | None:
     """The ion that should carry the stimulus: potassium if it is in the law, as the cell's most abundant."""
     linear = {term.state: w for term, w in zip(law.terms, law.weights, strict=True) if term.degree == 0}
     for key, ion in (("Ki_mM", "K"), ("Nai_mM", "Na")):
-        index = state_reported_as(sampler, key)
+        index = sampler.state_reported_as(key)
         if index in linear:
             factor, unit = _shown(sampler, index)
             per_drive = -push / linear[index] * factor

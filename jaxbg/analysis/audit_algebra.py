@@ -48,13 +48,16 @@ def spectrum(matrix: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.nda
     return values[::-1], (vectors @ np.vstack(back))[::-1]
 
 
-def sparse_basis(matrix: np.ndarray, vectors: np.ndarray, first: list[int]) -> np.ndarray:
-    """The same laws, each on few states. Only the first has the columns `first`."""
+def sparse_basis(matrix: np.ndarray, vectors: np.ndarray, first: list[int], spared: np.ndarray) -> np.ndarray:
+    """The same laws, each on few states. Only the first has the columns `first`.
+
+    Where there is a choice, the first keeps the columns that the mask `spared` marks.
+    """
     norms = np.linalg.norm(matrix, axis=0)
     laws = np.linalg.qr((vectors * norms).T)[0].T
     has_first = bool(first) and np.abs(laws[:, first]).max() > _NEGLIGIBLE
     for row in range(len(laws)):
-        sizes = np.abs(laws[row:])
+        sizes = np.abs(laws[row:]) * np.where(spared, 1e-3, 1)
         if row == 0 and has_first:
             sizes = sizes * np.isin(np.arange(len(norms)), first)
         below, column = np.unravel_index(sizes.argmax(), sizes.shape)

@@ -21,7 +21,6 @@ from jaxbg.solve.expression import (
     substitute,
     symbol,
     total,
-    walk,
     where,
 )
 from jaxbg.solve.program import is_traced
@@ -86,7 +85,7 @@ def _where_it_holds(sampler: Sampler, law: Conserved) -> Expr:
 
 
 def conserved_quantities(sampler: Sampler, found: Search) -> list[Conserved]:
-    laws = []
+    laws: list[Conserved] = []
     for row in found.weights:
         columns = sorted(np.flatnonzero(row).tolist(), key=lambda column: found.terms[column].state)
         terms, weights = [found.terms[column] for column in columns], row[columns]
@@ -109,13 +108,6 @@ def solver_unit(sampler: Sampler, index: int) -> str:
     return {equations.voltage: "mV", equations.calcium: "mM"}.get(index, own)
 
 
-def state_reported_as(sampler: Sampler, key: str) -> int | None:
-    output = sampler.equations.outputs.get(sampler.equations.reported.get(key))
-    under = set(walk([output.expression])) if output else set()
-    states = [index for index, state in enumerate(sampler.symbols) if state in under]
-    return states[0] if len(states) == 1 else None
-
-
 def _name(sampler: Sampler, terms: list[Term]) -> str:
     states = list(dict.fromkeys(term.state for term in terms))
     if sampler.equations.voltage in states and len(states) > 1:
@@ -128,7 +120,7 @@ def _reference(sampler: Sampler, terms: list[Term], weights: np.ndarray) -> int:
     """The term whose weight is to be 1: that of K or Na inside the cell, or else one of middling weight."""
     linear = [j for j, term in enumerate(terms) if term.degree == 0] or list(range(len(terms)))
     for key in ("Ki_mM", "Nai_mM"):
-        for j in (j for j in linear if terms[j].state == state_reported_as(sampler, key)):
+        for j in (j for j in linear if terms[j].state == sampler.state_reported_as(key)):
             return j
     others = [j for j in linear if terms[j].state != sampler.equations.voltage] or linear
     others.sort(key=lambda j: float(f"{abs(weights[j]):.6g}"))

@@ -196,6 +196,11 @@ class Audit:
             "rounded constant or a very slow leak. Either way these states forget their start very slowly."
             for near in self.undecided
         ]
+        for state in (law.remedy.state for law in self.laws if law.remedy):
+            if any(state in law.states for law in self.laws if law.stimulus_conserves):
+                lines.append(
+                    f"{state} is in another law too. To keep that, take what is added from the outside."
+                )
         members = ", ".join(dict.fromkeys(name for law in self.laws for name in law.states))
         if self.stimulus_conserves is False:
             lines.append(

@@ -50,6 +50,13 @@ class Sampler:
             under.setdefault(node, frozenset().union(*(under[argument] for argument in node.arguments)))
         return under
 
+    def state_reported_as(self, key: str) -> int | None:
+        """The state behind a biomarker such as Ki_mM."""
+        output = self.equations.outputs.get(self.equations.reported.get(key))
+        under = set(walk([output.expression])) if output else set()
+        states = [index for index, state in enumerate(self.symbols) if state in under]
+        return states[0] if len(states) == 1 else None
+
     def program(self, *outputs: Sequence[Expr]) -> Program:
         return Program(self._inputs, outputs)
 

@@ -80,7 +80,9 @@ def search(sampler: Sampler, box: Box) -> Search:
     else:
         pieces, source, null = whole_flows(sampler, chosen), matrix, null[:, columns]
     voltage = [column for column, term in enumerate(chosen) if term.state == sampler.equations.voltage]
-    weights = sparse_basis(source, null[:count], voltage[:1])
+    inside = [sampler.state_reported_as(key) for key in ("Ki_mM", "Nai_mM")]
+    spared = np.array([term.state in inside for term in chosen])
+    weights = sparse_basis(source, null[:count], voltage[:1], spared)
 
     # A singular value hardly feels the samples at which all of a law's terms are small.
     misses = np.abs(matrix @ weights.T) / (np.abs(matrix) @ np.abs(weights.T) + 1e-300)

@@ -40,7 +40,7 @@ class Pieces(NamedTuple):
     def table(self, numbers: np.ndarray, count: int) -> np.ndarray:
         """From the pieces' values on the last axis, their sums by group and by each of `count` terms."""
         sums = np.zeros((*numbers.shape[:-1], self.groups.max(initial=0) + 1, count))
-        np.add.at(sums, (..., self.groups, self.terms), numbers)
+        np.add.at(sums, (..., self.groups, self.terms), numbers)  # type: ignore[arg-type]
         return sums
 
 

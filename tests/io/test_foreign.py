@@ -110,7 +110,7 @@ def test_options_choose_among_voltages_and_stimuli(tmp_path):
         small_model(tmp_path, equations, a=-0.08, b=0)
     with pytest.raises(InputError, match=r"several inputs \(c.p, c.q\).*--stimulus-name"):
         load_foreign(tmp_path / "small.mmt", voltage="a")
-    with pytest.raises(InputError, match="unknown variable 'qq'. Did you mean 'q'"):
+    with pytest.raises(InputError, match=r"unknown variable 'qq'\. Did you mean 'q'"):
         load_foreign(tmp_path / "small.mmt", voltage="a", stimulus="qq")
     model = load_foreign(tmp_path / "small.mmt", voltage="c.a", stimulus="q")
     assert model["a"] == -80 and model.structure.stimulus[:4] == (5, 0.3, 0, 2)
@@ -134,6 +134,7 @@ def test_an_initial_value_follows_the_constant_that_gives_it(tmp_path):
         ("3 * (x + 2) / (exp((x + 2) / k) - 1)", 15, -1.5),
         ("(-2 - x) / k / (1 - exp(-(x + 2) / k)) * y", -7, -0.7),
         ("y * (exp(0.2 * x + 0.4) - 1) / (x + 2)", 1.4, 0.14),
+        ("x + 1 / (1 + exp(-1000 * x)) + exp(-900 * x) / (3 + exp(-900 * x))", -1, 1),
         ("if(x < 0, 2 * x, sqrt(x) + log(x))", -4, 2),
     ],
 )
@@ -202,7 +203,8 @@ def test_cellml_1_1_imports_keep_their_annotations(tmp_path):
     leaf = f"""<units name="mV"><unit units="volt" prefix="milli"/></units>
 <component name="decay" xmlns:cmeta="http://www.cellml.org/metadata/1.0#">
 <variable name="t" units="second" public_interface="in"/>
-<variable name="a" units="mV" initial_value="-70"/><variable name="b" units="mV" initial_value="-80" cmeta:id="b">
+<variable name="a" units="mV" initial_value="-70"/>
+<variable name="b" units="mV" initial_value="-80" cmeta:id="b">
 <RDF xmlns="http://www.w3.org/1999/02/22-rdf-syntax-ns#" xmlns:r="http://www.w3.org/1999/02/22-rdf-syntax-ns#">
 <Description r:about="#b"><is xmlns="http://biomodels.net/biology-qualifiers/"
 r:resource="https://chaste.comlab.ox.ac.uk/cellml/ns/oxford-metadata#membrane_voltage"/></Description></RDF>

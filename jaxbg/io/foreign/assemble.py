@@ -7,7 +7,7 @@ import numpy as np
 from jaxbg.io.foreign import roles
 from jaxbg.io.foreign.document import Document, Variable
 from jaxbg.io.foreign.floors import error_floors
-from jaxbg.io.foreign.singularities import remove_singularities
+from jaxbg.io.foreign.singularities import remove_singularities, saturate_sigmoids
 from jaxbg.io.foreign.stimulus import Driven, driven
 from jaxbg.io.foreign.system import TIME, FileSystem
 from jaxbg.network.base import Quantity
@@ -40,12 +40,14 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
     outputs = {name: output for name, output in outputs.items() if output.expression not in timed}
     roots = [*rates, *(output.expression for output in outputs.values())]
     roots = remove_singularities(roots, list(renaming), system.point)
+    roots = saturate_sigmoids(roots, _probes(system))
     roots = substitute(roots, renaming | {TIME: clock / system.seconds})
     rates, shown = roots[: len(rates)], roots[len(rates) :]
     outputs = {name: Output(new, old.unit) for (name, old), new in zip(outputs.items(), shown, strict=True)}
 
     floors = error_floors(system, paced.rates)
-    states, restart = [], {}
+    states = []
+    restart: dict[str, Expr] = {}
     for (variable, factor), rate in zip(factors.items(), rates, strict=True):
         initial, resumed = _start(system, variable, factor, scaled[variable])
         floor = floors[variable] * factor
@@ -65,10 +67,18 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
         reported=reported,
     )
     if calcium is not None and calcium not in system.varying and calcium in paced.values:
-        fixed = paced.values[calcium] * calcium.factor_to(roles.MILLIMOLAR)
+        fixed = paced.values[calcium] * (calcium.factor_to(roles.MILLIMOLAR) or 1.0)
         equations = dataclasses.replace(equations, fixed_calcium=None if fixed in timed else fixed)
     _check_start(system, paced)
     return _model(system, paced, equations)
+
+
+def _probes(system: FileSystem) -> dict[Expr, np.ndarray]:
+    """The start, at voltages from -150 to 100 mV."""
+    probes = {node: np.array([value]) for node, value in system.point.items()}
+    if system.voltage is not None:
+        probes[system.symbols[system.voltage]] = np.linspace(-150, 100, 6) / system.millivolts
+    return probes
 
 
 def _calcium_state(system: FileSystem, paced: Driven, calcium: Variable | None) -> dict[Variable, Expr]:
@@ -112,11 +122,11 @@ def _outputs(system: FileSystem, paced: Driven) -> tuple[dict[str, Output], dict
 
     reported = {}
     for key, (ion, inside) in _REPORTED.items():
-        variable = roles.find_concentration(system.document, ion, inside)
-        if variable in values and TIME not in set(walk([values[variable]])):
-            factor = variable.factor_to(roles.MILLIMOLAR)
-            reported[key] = names[variable] if factor == 1 else f"{names[variable]} in mM"
-            outputs[reported[key]] = Output(values[variable] * factor, "mM")
+        level = roles.find_concentration(system.document, ion, inside)
+        if level is not None and level in values and TIME not in set(walk([values[level]])):
+            factor = level.factor_to(roles.MILLIMOLAR) or 1.0
+            reported[key] = names[level] if factor == 1 else f"{names[level]} in mM"
+            outputs[reported[key]] = Output(values[level] * factor, "mM")
     return outputs, reported
 
 

@@ -1,19 +1,36 @@
-"""Removable singularities: w / (exp(u) - 1) and its reciprocal, where w is a multiple of u."""
+"""Forms whose value is finite, but which floating point cannot evaluate or differentiate as written."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from jaxbg.solve.differentiate import push_forward
-from jaxbg.solve.expression import MINUS_ONE, ONE, ZERO, Expr, bernoulli, depending_on, rebuild, walk
+from jaxbg.solve.expression import (
+    MINUS_ONE,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    bernoulli,
+    depending_on,
+    less,
+    rebuild,
+    walk,
+    where,
+)
 from jaxbg.solve.factors import Factors, factors_of, multiply_out
 from jaxbg.solve.program import Program
+
+_STEEP, _SATURATED = 100.0, 300.0  # exponents; the square of exp(300) is still finite
 
 
 def remove_singularities(
     roots: Sequence[Expr], states: Sequence[Expr], point: Mapping[Expr, float]
 ) -> list[Expr]:
-    """The same functions, finite and smooth where u = 0. `point` has a typical value for every symbol."""
+    """w / (exp(u) - 1) and its reciprocal, with w a multiple of u, made finite and smooth where u = 0.
+
+    `point` has a typical value for every symbol.
+    """
     # The parameters are scattered too, so that a multiple which holds only at their present values is left.
     scatter = np.random.default_rng(0).uniform(0.7, 1.3, (2, 4, len(point)))
     samples = np.array(list(point.values())) * scatter[0] + 1e-6 * scatter[1]
@@ -48,6 +65,28 @@ def remove_singularities(
             varying |= depending_on([result], states) if result not in varying else set()
             result = next(cancel(factors_of(result, varying.__contains__)), result)
         new[node] = result
+    return [new[root] for root in roots]
+
+
+def saturate_sigmoids(roots: Sequence[Expr], probes: Mapping[Expr, np.ndarray]) -> list[Expr]:
+    """Keep exp(u) from overflowing in a steep 1 / (1 + exp(u)), whose slope would then be infinity times 0.
+
+    That changes the sigmoid by less than 1e-130. `probes` has values across the range of every symbol.
+    """
+    denominators = (node.arguments[1] for node in walk(roots) if node.operation == "divide")
+    sums = (factor for node in denominators for factor in factors_of(node) if factor.operation == "add")
+    terms = (factor for node in sums for term in node.arguments for factor in factors_of(term))
+    exponentials = list({term: None for term in terms if term.operation == "exp"})
+    program = Program([list(probes)], [[node.arguments[0] for node in exponentials]])
+    (exponents,) = program(np.stack(np.broadcast_arrays(*probes.values()), axis=-1))
+    steep = {node for node, column in zip(exponentials, exponents.T, strict=True) if np.any(column > _STEEP)}
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        arguments = tuple(new[argument] for argument in node.arguments)
+        if node in steep:
+            size = apply("abs", arguments[0])
+            arguments = (where(less(size, _SATURATED), arguments[0], _SATURATED * arguments[0] / size),)
+        new[node] = node if arguments == node.arguments else rebuild(node.operation, *arguments)
     return [new[root] for root in roots]
 
 

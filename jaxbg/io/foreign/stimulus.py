@@ -72,7 +72,7 @@ def driven(system: FileSystem, name: str | None) -> Driven:
         _rounded(pulses.start * system.seconds),
         _rounded(pulses.period * system.seconds) if pulses.period else _DEFAULT_PERIOD,
     )
-    level = document.protocol and DRIVE * (document.protocol.level / stimulus.amplitude)
+    level = DRIVE * (document.protocol.level / stimulus.amplitude) if document.protocol else None
     return _with_pace(system, paced._replace(stimulus=stimulus), level)
 
 
@@ -126,14 +126,15 @@ def _find(system: FileSystem, name: str | None) -> Variable | None:
 def _inputs(system: FileSystem) -> list[Variable]:
     """The variables nearest to the voltage's equation that do not change with the states."""
     pending = [system.voltage] if system.voltage in system.states else list(system.states)
-    seen, inputs = set(system.states), []
+    seen = set(system.states)
+    inputs: list[Variable] = []
     while pending:
         for name in pending.pop().formula.walk(myokit.Name):  # type: ignore[union-attr]
             variable = system.document.referred_to(name).origin
             if variable not in seen:
                 seen.add(variable)
                 (pending if variable in system.varying else inputs).append(variable)
-    return inputs  # type: ignore[return-value]
+    return inputs
 
 
 def _inline(system: FileSystem, rate: Expr) -> Expr | None:
