@@ -80,6 +80,8 @@ def mesh_for(
         loads = xp.split(loads, np.cumsum([len(part) - 1 for part in fractions[:-1]], dtype=int))
         # An empty species' potential goes as the logarithm of time, however smoothly the species fills.
         loads[0] = loads[0] + np.diff(np.log(fractions[0] + _FIRST_EDGES[1])) / 2
+        # A node just before the pulse keeps a plot of the traces from rising ahead of it.
+        loads[0] = loads[0] - np.diff(np.log(1.001 - fractions[0])) / 2
         if is_traced(loads):
             loads = jax.lax.stop_gradient(loads)
             return _joined(list(map(_shared_out, fractions, loads, traced_panels)), durations)

@@ -73,7 +73,8 @@ def compare_starts(first: BaseModel, second: BaseModel, *, rtol: float = 1e-9) -
         pair = float(first[name]), float(second[name])
         differs = abs(pair[0] - pair[1]) > rtol * max(map(abs, pair))
         if kind == "chemostat":
-            settings.append(Setting(name, kind, "fmol", *(pools[name].volume * c for c in pair), differs))
+            volume = pools[name].volume
+            settings.append(Setting(name, kind, "fmol", volume * pair[0], volume * pair[1], differs))
         elif kind != "initial" and differs:
             settings.append(Setting(name, "parameter", unit, *pair, differs))
     return StartComparison(tuple(settings))

@@ -141,7 +141,7 @@ def _charges() -> Iterator[Check]:
     for name in {**_CHARGES, **ours}:
         # The paper's coefficients are sums of z values that are rounded to four places.
         yield _number(
-            f"Charge moiety: coefficient of {name}", _CHARGES.get(name, "0"), ours.get(name, 0), 1e-4
+            f"Charge moiety: coefficient of {name}", _CHARGES.get(name, "0"), float(ours.get(name, 0)), 1e-4
         )
 
 

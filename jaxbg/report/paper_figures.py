@@ -1,6 +1,7 @@
 """Figures 3, 4 and 5 of Pan et al., and a summary of drift."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -126,7 +127,7 @@ def _courses_figure(runs: Runs, cases: Mapping[str, Mapping[str, Case]], with_ch
     return _tidied(figure)
 
 
-def _draw_charge(axes: Axes, course: Course, style: Mapping[str, object]) -> None:
+def _draw_charge(axes: Axes, course: Course, style: Mapping[str, Any]) -> None:
     axes.plot(course.readings / 60, course.charge - course.charge[0], **style)
 
 
