@@ -7,7 +7,7 @@ two linear programs settle each that is left. The programs only choose species: 
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -98,13 +98,10 @@ def _overlapping(basis: Sequence[Row]) -> Iterable[list[int]]:
 
 
 def _make_nonnegative(basis: list[Row], group: list[int], reactions: Sequence[Row]) -> None:
-    """Replace each law of mixed signs by the lightest non-negative law that has a share of it, if any."""
+    """Replace each law of mixed signs by a minimal non-negative law that has a share of it, if any."""
     mixed = [column for column, index in enumerate(group) if min(basis[index].values()) < 0]
     if not mixed or len(group) == 1:
         return
-    from scipy import sparse
-    from scipy.optimize import linprog
-
     names = list(dict.fromkeys(name for index in group for name in basis[index]))
     row_of, uses = {name: row for row, name in enumerate(names)}, _holders(reactions)
     matrix = np.zeros((len(names), len(group)))
@@ -118,14 +115,7 @@ def _make_nonnegative(basis: list[Row], group: list[int], reactions: Sequence[Ro
     for column in range(len(group)):
         fill(column)
     for column in mixed:
-        for share in (1, -1):
-            bounds = [(share, share) if other == column else (None, None) for other in range(len(group))]
-            found = linprog(
-                matrix.sum(axis=0), -sparse.csc_array(matrix), np.zeros(len(names)), bounds=bounds
-            )
-            if not found.success:
-                continue
-            weights = matrix @ found.x
+        for weights in _nonnegative_candidates(matrix, column):
             support = [names[row] for row in np.flatnonzero(weights > 1e-9 * weights.max())]
             involved = sorted(set().union(*(uses[name] for name in support)))
             laws = null_space((reactions[index] for index in involved), support)
@@ -133,6 +123,21 @@ def _make_nonnegative(basis: list[Row], group: list[int], reactions: Sequence[Ro
                 basis[group[column]] = laws[0]
                 fill(column)
                 break
+
+
+def _nonnegative_candidates(matrix: np.ndarray, column: int) -> Iterator[np.ndarray]:
+    """Non-negative sums of the columns that have a share of this one, the cheapest to find first."""
+    law, is_nonnegative = matrix[:, column], matrix.min(axis=0) >= 0
+    for other in np.flatnonzero(is_nonnegative & np.all(matrix[law < 0] > 0, axis=0))[:1]:
+        yield law + np.max(-law[law < 0] / matrix[law < 0, other]) * matrix[:, other]
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    for share in (1, -1):
+        bounds = [(share, share) if other == column else (None, None) for other in range(matrix.shape[1])]
+        found = linprog(matrix.sum(axis=0), -sparse.csc_array(matrix), np.zeros(len(matrix)), bounds=bounds)
+        if found.success:
+            yield matrix @ found.x
 
 
 def _in_whole_numbers(law: Row) -> Row:
