@@ -75,7 +75,7 @@ def command(
             setup.model, protocol, dict.fromkeys(members.names, np.nan), steady=steady, **setup.solving
         )
         of = result_named(blank, of or "apd90_ms")
-    running = {
+    running: dict[str, Any] = {
         "max_steps": max_steps,
         "lanes": lanes,
         "workers": workers,

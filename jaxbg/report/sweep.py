@@ -129,7 +129,7 @@ def _draw_paths(
     x, y = paths
     for index, colour in enumerate(colours[few]):
         axes.plot(x[:, index], y[:, index], color=colour, lw=0.7, alpha=0.5, zorder=1)
-    axes.scatter(x[0], y[0], s=24, facecolors="white", edgecolors=colours[few])
+    axes.scatter(x[0], y[0], s=24, facecolors="white", edgecolors=colours[few].tolist())
     axes.scatter(x[1], y[1], s=24, c=colours[few])
     axes.set_ylabel(_label(results, starts[-1]))
     axes.set_title("from each start (open) to its end (filled)", fontsize="medium")

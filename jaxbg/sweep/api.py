@@ -152,7 +152,7 @@ def _chunk_size(job: Job, count: int) -> int:
         min(_BEATS_IN_A_CHUNK // beats, _LARGEST_CHUNK, count // _FEWEST_CHUNKS), count // _MOST_CHUNKS
     )
     if jax.default_backend() == "cpu" and not job.lanes and count < _FEWEST_CHUNKS:
-        return max(1, count // width)  # A few long runs are worth a core each.
+        return min(width, -(-count // default_workers()))  # A few long runs are worth a core each.
     return max(width, size - size % width)
 
 

@@ -74,7 +74,7 @@ def _where(condition: np.ndarray, columns: Columns) -> Columns:
 
 def _prepare(job: Job, rows: np.ndarray, size: int) -> Prepared:
     template = job.protocol
-    if isinstance(template, Pacing) and not np.ndim(template.period):
+    if isinstance(template, Pacing) and not np.asarray(template.period).ndim:
         template = repaced(template, beats=2)  # All later beats are like the second.
     schedule = functools.cache(lambda **pacing: repaced(template, **pacing).schedule(job.model))
     values, reasons = np.tile(job.model.values, (size, 1)), np.full(size, "", dtype=object)
@@ -148,7 +148,8 @@ def _settle(
         if not found.ok:
             members.reasons[index] = f"No steady state was found: {found.reason}."
         elif job.is_paced:
-            for name, column in {"period_beats": [found.period_beats], **_columns(found.beats)}.items():
+            results["period_beats"][index] = found.period_beats
+            for name, column in _columns(found.beats).items():
                 results[name][index] = column[0]
     return y, results
 

@@ -61,7 +61,7 @@ class Job:
             if name in PACING_COLUMNS:
                 raise InputError(f"The column {name!r} changes the pacing, but this sweep is not paced.")
             raise unknown_name("column", name, known)
-        if "period" in self.pacing_names and np.ndim(getattr(self.protocol, "period", None)):
+        if "period" in self.pacing_names and np.ndim(vars(self.protocol)["period"]):
             raise InputError("The pacing has a period for each beat, so the members cannot have their own.")
 
     @property

@@ -63,7 +63,7 @@ def dask_pool(job: Job, scheduler: Any) -> Iterator[Pool]:
         try:
             backlog = max(_LEAST_BACKLOG, 4 * sum(client.nthreads().values()))
             yield Pool(functools.partial(tasks.submit, run_packed, SOLVER_VERSIONS, packed), backlog)
-        except (concurrent.futures.CancelledError, OSError, *_cluster_errors()) as error:
+        except _cluster_errors() as error:
             raise ComputationError(
                 f"The Dask cluster could not finish the sweep ({error!r}). Look at its logs. "
                 "With an output folder, the same command resumes."
@@ -75,7 +75,8 @@ def dask_pool(job: Job, scheduler: Any) -> Iterator[Pool]:
 
 def _cluster_errors() -> tuple[type[BaseException], ...]:
     distributed = import_extra("distributed", "dask")
-    return distributed.KilledWorker, distributed.client.ClosedClientError
+    lost = concurrent.futures.CancelledError, OSError
+    return *lost, distributed.KilledWorker, distributed.client.ClosedClientError
 
 
 @contextlib.contextmanager
@@ -118,7 +119,8 @@ _unpacked = functools.lru_cache(maxsize=4)(pickle.loads)
 
 def finished(pool: Pool, chunks: Iterable[tuple[int, np.ndarray]]) -> Iterator[tuple[int, Columns]]:
     """Each chunk's number and results, as it ends. Few are held at once."""
-    waiting, running = iter(chunks), {}
+    waiting = iter(chunks)
+    running: dict[Future, int] = {}
     while True:
         for number, rows in itertools.islice(waiting, pool.backlog - len(running)):
             running[pool.submit(rows)] = number
