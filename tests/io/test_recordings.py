@@ -93,6 +93,7 @@ def test_a_datalog_from_myokit(tmp_path, single):
     assert "current in nA" in bare.notes[0]
 
     log["ina.INa"] = [3000.0, 4000.0]
+    log.meta["cell"] = "3"  # Without any of its own, Myokit drops the columns' metadata too.
     log.cmeta["ina.INa"]["unit"] = "[pA]"
     log.save(str(tmp_path / "two.zip"))
     with pytest.raises(InputError, match=r"ikr\.IKr or ina\.INa"):
