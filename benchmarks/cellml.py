@@ -44,17 +44,18 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
     if not paths:
         raise InputError(f"{options.folder} has no .cellml or .mmt file.")
     rows: dict[str, list[dict[str, Any]]] = {"beat": [], "batch": [], "steady": [], "skipped": []}
+    named = [path.stem for path in paths if any(re.search(name, path.stem, re.I) for name in HEADLINE)]
     for path in paths:
         print(path.name, file=sys.stderr)
         task = "beat"
         try:
             comparison = _Comparison(path)
-            for task in ("beat", "batch", "steady"):
+            # The other two take long to compile, so other models get them only where these are absent.
+            for task in ("beat", "batch", "steady") if path.stem in named or not named else ("beat",):
                 rows[task].append({"model": path.stem, **getattr(comparison, task)()})
         except JaxbgError as error:
             rows["skipped"].append({"model": path.stem, "from": task, "reason": str(error)})
 
-    named = [path.stem for path in paths if any(re.search(name, path.stem, re.I) for name in HEADLINE)]
     ratios = {}
     for task in ("beat", "batch", "steady"):
         found = {row["model"]: row["ratio"] for row in rows[task]}

@@ -39,9 +39,7 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
     timed = set() if uses_time else depending_on((output.expression for output in outputs.values()), [TIME])
     outputs = {name: output for name, output in outputs.items() if output.expression not in timed}
     roots = [*rates, *(output.expression for output in outputs.values())]
-    roots = remove_singularities(roots, list(renaming), system.point)
-    roots = saturate_sigmoids(roots, _probes(system))
-    roots = substitute(roots, renaming | {TIME: clock / system.seconds})
+    roots = substitute(_made_safe(system, roots), renaming | {TIME: clock / system.seconds})
     rates, shown = roots[: len(rates)], roots[len(rates) :]
     outputs = {name: Output(new, old.unit) for (name, old), new in zip(outputs.items(), shown, strict=True)}
 
@@ -73,12 +71,12 @@ def assemble(document: Document, voltage_name: str | None, stimulus_name: str | 
     return _model(system, paced, equations)
 
 
-def _probes(system: FileSystem) -> dict[Expr, np.ndarray]:
-    """The start, at voltages from -150 to 100 mV."""
+def _made_safe(system: FileSystem, roots: list[Expr]) -> list[Expr]:
     probes = {node: np.array([value]) for node, value in system.point.items()}
     if system.voltage is not None:
         probes[system.symbols[system.voltage]] = np.linspace(-150, 100, 6) / system.millivolts
-    return probes
+    smooth = remove_singularities(roots, list(system.symbols.values()), system.point)
+    return saturate_sigmoids(smooth, probes)
 
 
 def _calcium_state(system: FileSystem, paced: Driven, calcium: Variable | None) -> dict[Variable, Expr]:
@@ -135,7 +133,7 @@ def _check_start(system: FileSystem, paced: Driven) -> None:
     roots = [*paced.rates.values(), *paced.values.values()]
     if np.isfinite(system.evaluate(roots[: len(paced.rates)])).all():
         return
-    numbers = system.evaluate(remove_singularities(roots, list(system.symbols.values()), system.point))
+    numbers = system.evaluate(_made_safe(system, roots))
     failing = [v for v, number in zip(paced.rates, numbers, strict=False) if not np.isfinite(number)]
     if failing:
         under = set(walk([paced.rates[failing[0]]]))
