@@ -70,6 +70,7 @@ class Notes(NamedTuple):
 class _Linear(NamedTuple):
     scale: Array
     across: Array  # see Surface.frame
+    along: Array
     response: Array  # of the state to a change in the residual, along the surface
 
 
@@ -78,14 +79,14 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @_compiled
-def _search(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Notes, _Linear]:
+def _search(plan: Plan, inputs: Inputs, settings: Settings, is_exact: Array) -> tuple[Found, Notes, _Linear]:
     @sequential_vmap
-    def search(inputs: Inputs, settings: Settings) -> tuple[Found, Notes, _Linear]:
+    def search(inputs: Inputs, settings: Settings, is_exact: Array) -> tuple[Found, Notes, _Linear]:
         surface = Surface(plan.laws, inputs.parameters, plan.laws(inputs.y, inputs.parameters)[0])
         problem = Problem(inputs.y, inputs.constants, inputs.segments, _NO_TIMES)
         arguments = (plan.method, problem, settings.control, surface, settings.status)
         if plan.longest:
-            orbit = shoot(*arguments, plan.longest, settings.most_windows, settings.opening)
+            orbit = shoot(*arguments, plan.longest, settings.most_windows, settings.opening, is_exact)
             matrix, scale, multipliers, _ = orbit.monodromy
             found = Found(orbit.y, orbit.cycle.ends, orbit.cycle.marks)
             notes = Notes(orbit.status, orbit.period, multipliers[:MODES], orbit.windows, orbit.replays)
@@ -101,26 +102,31 @@ def _search(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Note
             y=jnp.where(ok, found.y, inputs.y)
         )
         linear = _Linear(
-            jnp.where(ok, scale, 1), jnp.where(ok, across, 0), jnp.where(ok, along @ response @ along, 0)
+            jnp.where(ok, scale, 1),
+            jnp.where(ok, across, 0),
+            jnp.where(ok, along, 0),
+            jnp.where(ok, along @ response @ along, 0),
         )
         return found, notes, linear
 
-    return search(inputs, settings)
+    return search(inputs, settings, is_exact)
 
 
 def steady(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Notes]:
     # The derivative rule's machinery costs as much as a window, so plain numbers go around it.
-    return (_steady if is_traced(inputs, settings) else _search)(plan, inputs, settings)[:2]
+    return (_steady if is_traced(inputs, settings) else _plain)(plan, inputs, settings)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _steady(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Notes]:
-    return _search(plan, inputs, settings)[:2]
+def _plain(plan: Plan, inputs: Inputs, settings: Settings) -> tuple[Found, Notes]:
+    return _search(plan, inputs, settings, np.False_)[:2]
+
+
+_steady = jax.custom_jvp(_plain, nondiff_argnums=(0,))
 
 
 @_steady.defjvp
 def _steady_jvp(plan: Plan, primals: tuple[Inputs, Settings], tangents: tuple[Inputs, Any]) -> Any:
-    found, notes, linear = _search(plan, *primals)
+    found, notes, linear = _search(plan, *primals, np.True_)
     change = _change(plan, *primals, found, notes, linear, tangents[0])
     return (found, notes), (change, jax.tree.map(_no_change, notes))
 
@@ -177,10 +183,13 @@ def _change(
         )
         return end, (end, marks)
 
-    def cycle(dy: Array, _: None) -> tuple[Array, Found]:
+    def cycle(dy: Array, corrects: Array) -> tuple[Array, Found]:
         last, (ends, marks) = lax.scan(window, dy, (starts, is_used))
-        return corrected(dy, last - dy, monodromy.NEUTRAL), Found(dy, ends, marks)
+        relaxed = dy + linear.scale * (linear.along @ ((last - dy) / linear.scale))
+        return jnp.where(corrects, corrected(dy, last - dy, monodromy.NEUTRAL), relaxed), Found(
+            dy, ends, marks
+        )
 
-    # The search's Jacobian holds the slow modes alone. The first pass settles the fast ones, the next two the
-    # slow ones, and the last gives what follows from the change in the state. A scan compiles them once.
-    return jax.tree.map(lambda passes: passes[-1], lax.scan(cycle, across, length=4)[1])
+    # The search's Jacobian holds the slow modes alone. The first pass settles the fast ones, the next three
+    # the slow ones, and the last gives what follows from the change in the state. A scan compiles them once.
+    return jax.tree.map(lambda passes: passes[-1], lax.scan(cycle, across, np.arange(5) > 0)[1])

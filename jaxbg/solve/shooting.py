@@ -30,7 +30,7 @@ _KICK = 1e-2  # off an unstable orbit
 _FIRST_WAIT, _LONGEST_WAIT = 2, 256  # repeats
 _MOST_TRIALS, _MOST_RELAXATIONS = 40, 6  # in a row
 _STALE = 0.3  # a correction above this share of the last one calls for a new Jacobian
-_CLOSE = 1e-3  # a Jacobian that was measured this close by is as good as a new one
+_CLOSE = 1e-3  # a Jacobian that was measured this close by may be as good as a new one
 # In units of rtol. Adaptive steps make the map rough, and a slow mode magnifies that in the correction.
 # So each trial that the roughness holds up doubles the correction that counts as settled, up to a limit.
 _ROUGHNESS, _SETTLED, _MOST_STALLS = 10.0, 1.0, 8
@@ -86,6 +86,7 @@ class _Trial(NamedTuple):
     strays: Array
     measures: Array  # a new Jacobian
     travelled: Array  # from where the Jacobian was measured
+    is_current: Array  # the Jacobian
 
 
 def shoot(
@@ -97,8 +98,12 @@ def shoot(
     longest: int,
     most_windows: Array,
     opening: Array,
+    is_exact: Array,
 ) -> Orbit:
-    """Find the orbit, whose cycle has at most `longest` windows. The very first has the segments `opening`."""
+    """Find the orbit, of at most `longest` windows. `opening` gives the first its segments.
+
+    With `is_exact`, the Jacobian that comes with it is measured on the orbit itself, and not merely close by.
+    """
 
     def scale_at(y: Array) -> Array:
         return control.floors[: len(y)] + jnp.abs(y)
@@ -112,7 +117,7 @@ def shoot(
         search = search._replace(orbit=orbit._replace(cycle=cycle, windows=orbit.windows + orbit.period))
 
         def try_newton() -> _Search:
-            orbit, trial = _judge(search.orbit, search.newton, image, control.rtol)
+            orbit, trial = _judge(search.orbit, search.newton, image, control.rtol, is_exact)
 
             def measured() -> Orbit:
                 product = linearise(method, problem.constants, trail, scale)
@@ -143,7 +148,7 @@ def shoot(
     )
 
 
-def _judge(orbit: Orbit, newton: _Newton, image: Array, rtol: Array) -> tuple[Orbit, _Trial]:
+def _judge(orbit: Orbit, newton: _Newton, image: Array, rtol: Array, is_exact: Array) -> tuple[Orbit, _Trial]:
     """Compare a trial's image with what the Jacobian foretold, and learn from the difference."""
     known, is_step = orbit.monodromy, jnp.isfinite(newton.correction)
     step, residual = (orbit.y - newton.origin) / known.scale, (image - orbit.y) / known.scale
@@ -161,8 +166,12 @@ def _judge(orbit: Orbit, newton: _Newton, image: Array, rtol: Array) -> tuple[Or
     may_be_last = correction < _SETTLED * rtol * 2.0**newton.stalls
     is_stale = ~is_step | ~(correction < _STALE * newton.correction) | known.is_unstable
     travelled = jnp.where(is_step, newton.travelled + _size(step), jnp.inf)
-    measures = ~relaxes & ~strays & (is_stale | may_be_last) & (travelled > _CLOSE)
-    trial = _Trial(image, relaxes, strays, measures, jnp.where(measures, 0, travelled))
+    # The slowest mode magnifies what an old Jacobian gets wrong.
+    close = jnp.where(is_exact, 0, jnp.clip(0.1 * (1 - jnp.abs(known.multipliers[0])), 0, _CLOSE))
+    measures = ~relaxes & ~strays & (is_stale | may_be_last) & (travelled > close)
+    trial = _Trial(
+        image, relaxes, strays, measures, jnp.where(measures, 0, travelled), measures | (travelled <= close)
+    )
     return orbit._replace(monodromy=known), trial
 
 
@@ -179,7 +188,7 @@ def _advance(search: _Search, trial: _Trial, rtol: Array) -> _Search:
     )
     is_stalled = (size > 0.5 * newton.correction) & (_size(residual) < _ROUGHNESS * rtol) & (size < radius)
     stalls = jnp.minimum(newton.stalls + is_stalled, _MOST_STALLS)
-    has_settled = (trial.travelled <= _CLOSE) & (size < _SETTLED * rtol * 2.0**stalls)
+    has_settled = trial.is_current & (size < _SETTLED * rtol * 2.0**stalls)
 
     def moved(
         y: Array, period: Array, correction: Any = jnp.inf, is_turned: Any = newton.is_turned

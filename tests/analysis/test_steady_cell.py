@@ -55,10 +55,10 @@ def test_a_drifting_cell_is_refused_with_the_moiety(cli):
 
 def test_two_to_one_block_is_the_rhythm_that_pacing_reaches():
     steady = steady_state(CELL, Pacing(0.15), **FAST)
-    paced = simulate(CELL, Pacing(0.15, 2500), traces=None, **FAST).beats[-2:]
+    paced = simulate(CELL, Pacing(0.15, 6000), traces=None, **FAST).beats[-2:]
     assert steady.period_beats == 2
     np.testing.assert_allclose(np.sort(steady.beats.v_dia), np.sort(paced.v_dia), atol=0.5)
-    assert steady["Nai_mM"] == pytest.approx(paced["Nai_mM"][0], rel=5e-3)
+    assert steady["Nai_mM"] == pytest.approx(paced["Nai_mM"][0], abs=0.05)
 
 
 def test_a_short_period_goes_on_in_phase():
