@@ -21,7 +21,7 @@ from jaxbg.fit.channel import BLANK
 from jaxbg.io.recordings import read_recording
 
 SEEDS = 5  # of ours; the peer runs once
-SECONDS_ALLOWED = 90.0
+SECONDS_ALLOWED = 60.0
 _STALL_ITERATIONS = 100
 _IS_LOG = np.array([*[True, False] * 4, False])  # p1, p3, p5 and p7
 _LOWER, _UPPER = np.array([*[1e-7] * 8, 0.0612]), np.array([*[1e3, 0.4] * 4, 0.612])

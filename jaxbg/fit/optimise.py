@@ -23,7 +23,10 @@ _ADAM = optax.adam(0.03, b1=0.5, b2=0.9)
 # Starts agree if their losses are this near, relatively, or else their coordinates: an adaptive solver leaves
 # noise in the loss.
 _SAME_LOSS, _SAME_POINT = 1e-4, 1e-3
-_ROUGH, _MET = 1e-4, 5e-3  # the tolerance of an easier problem, and how near its starts must end to have met
+_ROUGH, _MET = (
+    1e-4,
+    5e-3,
+)  # an easier problem's loosest tolerance, and how near its starts must end to have met
 _HOPELESS = 2.0  # After the easier problems, a start with this many times the best loss is in a poor minimum.
 _FAILURES = {
     Status.STALLED: "no step lowers the loss although its gradient is not zero. The prediction may be noisy "
@@ -90,7 +93,7 @@ def least_squares(
             if progress:
                 progress(before + done * starts // count, starts * len(objectives))
 
-        enough = tolerance if is_last else max(tolerance, _ROUGH)
+        enough = tolerance if is_last else max(tolerance, min(100 * tolerance, _ROUGH))
         hopeless = _HOPELESS if is_last and easier else np.inf
         ends = refine(objective, points, lanes, max_steps, enough, report, hopeless)
         evaluations += sum(end.steps for end in ends)
