@@ -38,7 +38,8 @@ def plan(measurements: Sequence[Trace | Biomarker]) -> tuple[list[Run], list[Rea
         leaves, layout = jax.tree.flatten(measurement.pacing)
         settings = tuple(tuple(np.ravel(leaf)) for leaf in leaves)
         groups.setdefault((type(measurement), measurement.steady, layout, settings), []).append(index)
-    runs, readings = [], {}
+    runs: list[Run] = []
+    readings = {}
     for members in groups.values():
         first = measurements[members[0]]
         axes = [m.time if isinstance(m, Trace) else m.periods for m in (measurements[i] for i in members)]

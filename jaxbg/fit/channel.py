@@ -129,7 +129,7 @@ def fit_channel(
         parameters = [
             dataclasses.replace(p, guess=float(np.clip(model[p.name], p.lower, p.upper))) for p in parameters
         ]
-    arguments: Any = (model, spec, measurements, parameters, dict(fixed or {}), blank)
+    arguments = (model, spec, measurements, parameters, dict(fixed or {}), blank)
     problem = channel_problem(*arguments)
     _require_enough_points(problem)
     is_long = any(len(series.y) > 4 * THINNED_SAMPLES for series in problem.observed)

@@ -49,7 +49,8 @@ def positive(name: str, low: float, high: float) -> Parameter:
 
 def with_gates_at_rest(model: Model, channel: str) -> Model:
     """A copy in which the channel starts in its steady state at the model's own voltage."""
-    kinetics, start = Kinetics(model, channel), {}
+    kinetics = Kinetics(model, channel)
+    start: dict[str, float] = {}
     for gate in kinetics.spec.gates:
         fractions = dict(zip(gate.states, kinetics.steady_state(gate, np.asarray(model["V"])), strict=True))
         start |= {name: fractions[state] for state, name in gate.fractions.items()}

@@ -76,7 +76,7 @@ def _curves(table: Table, units: Mapping[str, str]) -> list[Curve]:
     curves = []
     for name in table.names:
         gate, unit = None, "nA"
-        if name == "voltage":
+        if name == "voltage" or (name != "current" and _holds_remarks(table, name)):
             continue
         if name == "current":
             kind, (values, unit) = "current", _column(table, name, units, allow_missing=True)
@@ -102,6 +102,14 @@ def _curves(table: Table, units: Mapping[str, str]) -> list[Curve]:
             f"{table.path} looks like a recording, but has no column 'time'. Add it, as 'time (ms)'."
         )
     return curves
+
+
+def _holds_remarks(table: Table, name: str) -> bool:
+    """An unknown column of numbers may be a misspelt curve, but one of words is not."""
+    is_curve = re.search("|".join(_CURVE_WORDS.values()), name, re.IGNORECASE)
+    return not is_curve and not any(
+        re.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?", c) for c in table.text(name)
+    )
 
 
 def _curve_title(table: Table, name: str) -> tuple[str, str | None, str | None]:

@@ -45,8 +45,8 @@ def test_sweeps_and_densities(table):
 
 
 def test_curves(table):
-    text = "V (mV),m_inf,tau_m (ms),h steady state (%),tau_h_s,tau_ms,current (pA)\n"
-    text += "0,0.1,2,90,1,7,5\n10,0.2,,80,2,8,6\n"
+    text = "V (mV),m_inf,tau_m (ms),h steady state (%),tau_h_s,tau_ms,current (pA),remarks\n"
+    text += "0,0.1,2,90,1,7,5,cell 2\n10,0.2,,80,2,8,6\n"
     curves = [(c.kind, c.gate, c.values.tolist()) for c in read_channel_data(table(text))]
     assert curves == [
         ("steady_state", "m", [0.1, 0.2]),
