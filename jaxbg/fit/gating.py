@@ -39,7 +39,7 @@ class Kinetics:
         self.constants = model.constants
         steps, program = _described(model.structure, self.spec)
         self.transitions: dict[str, list[Transition]] = {gate.name: [] for gate in self.spec.gates}
-        self._pores: list[tuple[str, Any, Any, Any, Any]] = []
+        self._pores: list[tuple[Any, ...]] = []  # the law, two constants and two charges
         gates = {gate.name: gate for gate in self.spec.gates}
         for step, numbers in zip(steps, program(model.values), strict=True):
             if step.pore:
