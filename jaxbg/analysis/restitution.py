@@ -186,7 +186,7 @@ def _basic(model: BaseModel, pacing: Pacing | None, beats: Any, least_beats: int
     if (
         not isinstance(model, BaseModel)
         or not isinstance(pacing, Pacing)
-        or getattr(pacing.period, "ndim", 0)
+        or np.ndim(pacing.resolved(model).period)
     ):
         raise InputError("Rate dependence takes a model, and for `pacing` a Pacing with one period.")
     if is_traced(model, pacing):

@@ -120,7 +120,7 @@ def _check_request(model: Any, protocol: Any, max_period_beats: Any, max_beats: 
         raise InputError("steady_state takes a model and then a Pacing, or for an unpaced model no protocol.")
     if np.ndim(model.values) != 1:
         raise InputError("This model holds a batch of values. Map steady_state over it with jax.vmap.")
-    if isinstance(protocol, Pacing) and getattr(protocol.period, "ndim", 0):
+    if isinstance(protocol, Pacing) and protocol.period is not None and protocol.period.ndim:
         raise InputError("A steady state has one period. For several, use dynamic_restitution or jax.vmap.")
     for name, value, most in (
         ("max_period_beats", max_period_beats, MAX_PERIOD_BEATS),

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +21,8 @@ from jaxbg.solve.program import AnyArray, is_traced, namespace
 
 # Of the terms that cancel where a law holds. The laws of a model that is given as equations are fitted.
 _BROKEN = 1e-6
+
+AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 class Conserving(NamedTuple):
@@ -42,9 +44,7 @@ def conserving(model: BaseModel, form: Form) -> Conserving:
         return _conserving(model.structure, form)
     from jaxbg.analysis.audit_laws import with_laws
 
-    if is_traced(model):
-        # Outside jit and vmap this gives the numbers back.
-        model = model.with_values(jax.lax.stop_gradient(model.values))
+    model = _undifferentiated(model)
     # The laws at the file's own values nearly always hold, and then other values compile nothing again.
     defaults = getattr(model.structure, "defaults", None)
     usual = _conserving(
@@ -79,6 +79,7 @@ def laws_hold(model: BaseModel, system: Conserving) -> AnyArray:
     """Whether the laws hold at the model's values. Those of a bond graph always do."""
     if isinstance(model, Model) or not system.names:
         return True
+    model = _undifferentiated(model)
     y = system.reduced.start(model.values).y
     # At a state of rest the terms would be rounding alone.
     away = y * np.random.default_rng(0).uniform(0.9, 0.99, len(y))
@@ -104,9 +105,15 @@ def why_it_drifts(model: BaseModel, pacing: Pacing, system: Conserving) -> str:
 
 
 def _kept(model: BaseModel, pacing: Pacing, system: Conserving) -> AnyArray:
+    model = _undifferentiated(model)
     y, carried = system.reduced.start(model.values).y, float(pacing.stimulus == "conservative")
     terms = system.reduced.evaluate(system.stimulus_terms, model.values, y, 1.0, carried)
     return _cancel(system, terms * pacing.resolved(model).amplitude)
+
+
+def _undifferentiated(model: AnyModel) -> AnyModel:
+    """Outside jit and vmap this gives the numbers back, so that checking them compiles nothing."""
+    return model.with_values(jax.lax.stop_gradient(model.values)) if is_traced(model) else model
 
 
 def _cancel(system: Conserving, terms: AnyArray) -> AnyArray:

@@ -183,7 +183,7 @@ def _change(
         )
         return end, (end, marks)
 
-    def cycle(dy: Array, corrects: Array) -> tuple[Array, Found]:
+    def cycle(dy: Array, corrects: Any) -> tuple[Array, Found]:
         last, (ends, marks) = lax.scan(window, dy, (starts, is_used))
         relaxed = dy + linear.scale * (linear.along @ ((last - dy) / linear.scale))
         return jnp.where(corrects, corrected(dy, last - dy, monodromy.NEUTRAL), relaxed), Found(

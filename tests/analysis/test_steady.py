@@ -190,3 +190,8 @@ def test_sensitivity_to_the_totals_of_a_network():
 def test_bad_requests_are_refused(arguments, options, message):
     with pytest.raises(jaxbg.InputError, match=message):
         steady_state(*arguments, **options)
+
+
+def test_the_steady_trace_answers_to_the_law_and_not_to_the_start():
+    table = jaxbg.trace_sensitivity(RICKER, Pacing(), "x", ["a", "x"], steady=True, times=[0.2, 1], **SOLVING)
+    np.testing.assert_allclose([table["a"], table["x"]], [[0.6, 0.6], [0, 0]], atol=1e-5)
