@@ -43,12 +43,12 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_csv(path: PathLike, table: "pd.DataFrame") -> None:
     """Write a table without its index. Text that a spreadsheet would run as a formula gets a leading quote."""
-    safe = table.rename(columns=_as_text)
+    safe = table.rename(columns=as_text)
     for column in safe.columns[[dtype.kind == "O" for dtype in safe.dtypes]]:
-        safe[column] = safe[column].map(_as_text)
+        safe[column] = safe[column].map(as_text)
     with replacing(path) as scratch:
         safe.to_csv(scratch, index=False)
 
 
-def _as_text(cell: Any) -> Any:
+def as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

@@ -6,7 +6,7 @@ import jaxbg
 # A package imports only those before it.
 ORDER = [
     *("errors", "files", "solve", "network", "bondgraph", "reduce", "simulate", "analysis"),
-    *("sweep", "fit", "io", "cardiac", "report", "cli"),
+    *("fit", "io", "sweep", "cardiac", "report", "cli"),
 ]
 ROOT = Path(jaxbg.__file__).parent
 

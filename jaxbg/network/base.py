@@ -82,6 +82,9 @@ class BaseModel(eqx.Module):
     values: AnyArray
     structure: Any = eqx.field(static=True)  # a Layout
 
+    # Equinox would build a new module for each method that is looked up, which costs more than a beat.
+    __getattribute__ = object.__getattribute__
+
     @property
     def name(self) -> str:
         return self.structure.name

@@ -56,8 +56,10 @@ def save(run: Solution, path: Path) -> None:
     if path.suffix.lower() == ".csv":
         write_csv(path, traces_table(run, None))
     elif path.suffix.lower() == ".nc":
+        # HDF5 crashes after a failed write, so it writes to memory and never meets a full disk.
+        contents = dataset(run, None).to_netcdf(engine="h5netcdf")
         with replacing(path) as scratch:
-            dataset(run, None).to_netcdf(scratch, engine="h5netcdf")
+            scratch.write_bytes(contents)
     else:
         raise InputError(f"Cannot tell the format of {path} from its ending. Use .nc or .csv.")
 

@@ -72,14 +72,12 @@ def integrate_windows(
     return compiled(run, method)(y, constants, segments, count, control)
 
 
-def _record(
-    method: Method, problem: Problem, control: Control, status: Array, replayed: bool
-) -> tuple[Any, ...]:
+def _record(method: Method, problem: Problem, control: Control, status: Array) -> tuple[Any, ...]:
     """A smaller tape is faster, so it holds only what the samples or a replay will need."""
     whole = len(problem.times) > 0 or not is_tuned(method)
 
     def run(problem: Problem, control: Control, status: Array) -> tuple[Any, ...]:
-        return integrate(method, problem, control, blank_tape(method, status.shape, whole, replayed), status)
+        return integrate(method, problem, control, blank_tape(method, status.shape, whole), status)
 
     return compiled(run, method)(problem._replace(times=None), control, status.astype(jnp.int32))
 
@@ -98,19 +96,24 @@ def _samples(tape: Tape, problem: Problem) -> Array:
     )
 
 
-def _where_ok(ending: Ending, tree: Any) -> Any:
-    """A failed lane gives zeros, so that it puts no NaN into a derivative that it shares with others."""
-    return jax.tree.map(lambda array: jnp.where(ending.status == Status.OK, array, 0), tree)
+def _derivative(status: Array, again: Ending, tree: Any) -> Any:
+    """Zero where the window had failed, so that a derivative shared with other lanes stays clean.
+
+    Where it had not, but failed when it was recorded again, a zero would pass for a result.
+    """
+    missing = jnp.where(status == Status.OK, jnp.nan, 0)
+    return jax.tree.map(lambda array: jnp.where(again.status == Status.OK, array, missing), tree)
 
 
 def evaluate(method: Method, problem: Problem, control: Control, status: Array) -> tuple[Results, Ending]:
-    ending, tape, _, marks = _record(method, problem, control, status, replayed=False)
-    return Results(ending.y, *_where_ok(ending, (marks, _samples(tape, problem)))), ending
+    ending, tape, _, marks = _record(method, problem, control, status)
+    measured = (jnp.where(ending.status == Status.OK, array, 0) for array in (marks, _samples(tape, problem)))
+    return Results(ending.y, *measured), ending
 
 
 def _linearise(method: Method, problem: Problem, control: Control, status: Array) -> tuple[Ending, Tape, Any]:
     """The tape, and the marks and samples as a function of its cubics, the segments and the times."""
-    ending, tape, places, _ = _record(method, problem, control, status, replayed=True)
+    ending, tape, places, _ = _record(method, problem, control, status)
     tape = tape._replace(count=jnp.where(jnp.any(ending.status == Status.OK), tape.count, 0))
 
     def read(cubics: Array, segments: Array, times: Array) -> tuple[Array, Array]:
@@ -124,14 +127,14 @@ def _linearise(method: Method, problem: Problem, control: Control, status: Array
 def push(method: Method, problem: Problem, control: Control, status: Array, changes: Problem) -> Results:
     """The changes in the results. `changes` has a leading axis of directions, which share one tape."""
     ending, tape, read = _linearise(method, problem, control, status)
-    sweep = compiled(functools.partial(linearised.push, method.system), method, steps=False)
+    sweep = compiled(functools.partial(linearised.push, method.system), method)
 
     def one_direction(change: Problem) -> Results:
         y, cubics = sweep(problem._replace(times=None), tape, change._replace(times=None))
         _, rest = jax.jvp(
             read, (tape.cubics, problem.segments, problem.times), (cubics, change.segments, change.times)
         )
-        return _where_ok(ending, Results(y, *rest))
+        return _derivative(status, ending, Results(y, *rest))
 
     return map_rows(one_direction, changes)
 
@@ -139,13 +142,13 @@ def push(method: Method, problem: Problem, control: Control, status: Array, chan
 def pull(method: Method, problem: Problem, control: Control, status: Array, weights: Results) -> Problem:
     """The gradient of the weighted results. `weights` has a leading axis, as the changes in `push` have."""
     ending, tape, read = _linearise(method, problem, control, status)
-    sweep = compiled(functools.partial(linearised.pull, method.system), method, steps=False)
+    sweep = compiled(functools.partial(linearised.pull, method.system), method)
 
     def one_direction(weight: Results) -> Problem:
         _, pull_read = jax.vjp(read, tape.cubics, problem.segments, problem.times)
         cubics, segments, times = pull_read((weight.marks, weight.samples))
         y, constants, through_steps = sweep(problem._replace(times=None), tape, weight.y, cubics)
-        return _where_ok(ending, Problem(y, constants, segments + through_steps, times))
+        return _derivative(status, ending, Problem(y, constants, segments + through_steps, times))
 
     return map_rows(one_direction, weights)
 

@@ -96,7 +96,7 @@ class Kvaerno3(_Kvaerno):
     """Third order, in four stages."""
 
     tableau: ClassVar = diffrax.Kvaerno3.tableau
-    default_rtol: ClassVar[float] = 3e-6
+    default_rtol: ClassVar[float] = 1e-6
     estimate_order: ClassVar[int] = 3
 
 

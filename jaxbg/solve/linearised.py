@@ -1,7 +1,7 @@
 """Forward and reverse derivatives of a recorded window.
 
-Whatever solver made the tape, each of its steps is differentiated as a Rodas4 step of the same size from the
-same state. That needs no iteration, is L-stable, and makes the two modes exact transposes of each other. Steps
+Whatever solver gave the results, the window is recorded again with Rodas4, and each of those steps is
+differentiated. That needs no iteration, is L-stable, and makes the two modes exact transposes of each other. Steps
 keep their share of their segment, so a change in a segment's duration stretches them all.
 """
 

@@ -22,12 +22,14 @@ from jaxbg.errors import InputError
 from jaxbg.solve import kernels
 from jaxbg.solve.kernels import Results
 from jaxbg.solve.landmarks import MARKS
+from jaxbg.solve.rodas import Rodas4
 from jaxbg.solve.sampling import sample_length
 from jaxbg.solve.stiff import Array
 from jaxbg.solve.window import Control, Ending, Method, Problem
 
 _PROBLEM = len(Problem._fields)
 _POINT = _PROBLEM + len(Control._fields) + 1  # the problem, its control and its status
+_REPLAYING_SOLVER = Rodas4()
 _TAPE_BYTES = 2**31  # for all the lanes of an accelerator's kernel
 
 
@@ -63,7 +65,7 @@ def _lane_count(method: Method, arguments: Sequence[Any], on_cpu: bool) -> int:
         return 1
     if method.lanes or on_cpu:
         return min(method.lanes or 1, members)
-    whole = len(arguments) > _POINT or _point(arguments)[0].times.shape[1] > 0
+    whole = method.for_derivatives or _point(arguments)[0].times.shape[1] > 0
     most = max(1, _TAPE_BYTES // (32 * method.max_steps * (method.system.size if whole else 2)))
     return -(-members // -(-members // most))
 
@@ -138,7 +140,9 @@ _pull_p = _primitive("pull", _pull, lambda *a: [(*a[-1].shape[:2], *part.shape[1
 def _window_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, method: Method) -> Any:
     outputs = _window_p.bind(*primals, method=method)
     changes = [ad.instantiate_zeros(tangent)[:, None] for tangent in tangents[:_PROBLEM]]
-    pushed = [result[:, 0] for result in _push_p.bind(*primals, *changes, method=method)]
+    replay = method._replace(solver=_REPLAYING_SOLVER, for_derivatives=True)
+    status = outputs[len(Results._fields)]
+    pushed = [result[:, 0] for result in _push_p.bind(*primals[:-1], status, *changes, method=replay)]
     return outputs, [*pushed, *(ad.Zero(jax.typeof(output)) for output in outputs[len(pushed) :])]
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbg.solve.runtime import over_rows
-from jaxbg.solve.stiff import Array, BoundSystem, SystemTerm
+from jaxbg.solve.stiff import Array, BoundSystem, SystemTerm, cubic_slope
+from jaxbg.solve.system import System
 from jaxbg.solve.window import (
     DRIVE,
     LEVEL,
@@ -29,6 +30,9 @@ _MOST_GROWTH, _MOST_SHRINKAGE = 6.0, 0.2
 _AFTER_FAILURE = 0.3  # of a step whose Newton iteration failed, or that overflowed
 _FIRST_STEP = 0.125  # of the window's first segment
 _STRETCH = 1.1  # a step may grow by this much to reach its segment's end
+_GRADING, _HEAD_START = 6.0, 1 / 256
+_AT_PEAK = 100.0  # times tighter, for derivatives
+_CUBIC = ("y0", "y1", "bulge", "skew")
 _MOST_REJECTIONS = 80  # in a row
 
 
@@ -56,6 +60,10 @@ def step_through(
     floors, guard_floors = control.floors[: system.size], control.floors[system.size :]
 
     skew_weight = 0.25 * _root(control.rtol, solver.estimate_order)
+    # A solution at rest allows any step, but its derivatives are transients that begin with the segment.
+    # Steps in proportion to the time since then resolve a decay of any rate.
+    grading = _GRADING * _root(control.rtol, 4)
+    head_start = _HEAD_START * over_rows(jnp.add, durations)
 
     def is_running(loop: _Loop) -> Array:
         return (loop.segment < count) & (loop.status == Status.OK)
@@ -63,8 +71,9 @@ def step_through(
     def attempt(loop: _Loop) -> _Loop:
         segment = jnp.minimum(loop.segment, count - 1)
         duration, settings = pick(durations, segment), pick(problem.segments, segment)
-        finishes = _STRETCH * loop.h >= duration - loop.time
-        h = jnp.where(finishes, duration - loop.time, loop.h)
+        h = jnp.minimum(loop.h, grading * (loop.time + head_start)) if method.for_derivatives else loop.h
+        finishes = _STRETCH * h >= duration - loop.time
+        h = jnp.where(finishes, duration - loop.time, h)
         y = set_state(system, loop.y, settings[LEVEL], (loop.time == 0) & is_running(loop))
         bound = BoundSystem(
             system, problem.constants, settings[DRIVE], 1 / (control.rtol * (floors + jnp.abs(y)))
@@ -80,11 +89,13 @@ def step_through(
         # inside it. Transients begin only with a segment, and one that was leapt shows as a large skew.
         leap = bound.norm(dense["skew"]) * skew_weight
         error = jnp.where((loop.time == 0) & (leap > 1), jnp.maximum(error, leap), error)
+        if method.for_derivatives:
+            error = jnp.where(_holds_peak(system, dense), _AT_PEAK * error, error)
         running = is_running(loop)
         accepted = running & (error <= 1)
         moves_on = accepted & finishes
 
-        cubics = recorded(system, tape, jnp.stack([dense[name] for name in ("y0", "y1", "bulge", "skew")]))
+        cubics = recorded(system, tape, jnp.stack([dense[name] for name in _CUBIC]))
         if lanes:
             cubics = jnp.where(accepted, cubics, 0)
         span = jnp.stack([loop.time, jnp.where(accepted, h, 0)]) / duration
@@ -137,6 +148,15 @@ def step_through(
     end = lax.while_loop(lambda loop: jnp.any(is_running(loop)), attempt, start)
     passed = row_numbers(durations) < end.segment
     return Ending(end.y, end.status, end.time + over_rows(jnp.add, durations * passed), end.steps), end.tape
+
+
+def _holds_peak(system: System, dense: dict[str, Array]) -> Array:
+    """A peak's value hardly depends on where in the step it is found, but its derivative does."""
+    found = jnp.zeros(dense["y0"].shape[1:], bool)
+    for state in {system.roles.signal, system.roles.second_signal} - {None}:
+        piece = [dense[name][state] for name in _CUBIC]
+        found |= (cubic_slope(*piece, -0.1) > 0) & (cubic_slope(*piece, 1.1) < 0)
+    return found
 
 
 def _growth(error: Array, h: Array, loop: _Loop, order: int) -> Array:

@@ -33,6 +33,7 @@ class Method(NamedTuple):
     solver: Any
     max_steps: int  # in one window
     lanes: int | None = None  # how many problems of a batch move together; None suits it to the device
+    for_derivatives: bool = False  # record the steps for a replay, and keep them short enough for one
 
 
 class Problem(NamedTuple):
@@ -73,11 +74,11 @@ def watched(system: System) -> tuple[int, int]:
     return system.roles.signal or 0, system.roles.second_signal or 0
 
 
-def blank_tape(method: Method, lanes: tuple[int, ...], whole: bool, replayed: bool = False) -> Tape:
+def blank_tape(method: Method, lanes: tuple[int, ...], whole: bool) -> Tape:
     """With room for the cubics of the whole state, or of the signals alone."""
     rows, size = method.max_steps, method.system.size
     whole = whole or size <= 2
-    edges = 0 if whole or not replayed else 1 + (method.system.crossing is not None)
+    edges = 0 if whole or not method.for_derivatives else 1 + (method.system.crossing is not None)
     return Tape(
         jnp.uint32(0),
         jnp.zeros((rows, *lanes), jnp.int32),

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxbg.errors import InputError, unknown_name
-from jaxbg.files import PathLike, _as_text, replacing
+from jaxbg.files import PathLike, as_text, replacing
 from jaxbg.sweep.classes import classify
 from jaxbg.sweep.folder import DATASET, FORMAT, FORMAT_VERSION, MANIFEST, TABLE, require_known_format
 from jaxbg.sweep.job import MOIETY, Columns, Job
@@ -47,7 +47,7 @@ def write_results(job: Job, manifest: Mapping[str, Any], chunks: Iterable[Column
         file.create_variable(CLASS, ("member",), data=classes).attrs.update(_about(job, CLASS))
     with load_sweep(folder) as results, replacing(folder / TABLE) as scratch:
         for index, block in enumerate(tables(results)):
-            safe = block.assign(reason=block["reason"].map(_as_text)).rename(columns=_as_text)
+            safe = block.assign(reason=block["reason"].map(as_text)).rename(columns=as_text)
             safe.to_csv(scratch, mode="a", header=not index, index=False)
 
 

@@ -76,7 +76,8 @@ def test_changed_cells_agree_with_roadrunner_on_the_full_network(changes, tmp_pa
     voltage, potassium, sodium = np.array(
         peer.simulate(times=[0, *times], selections=["V", "[Ki]", "[Nai]"])
     )[1:].T
-    crossing = times[np.flatnonzero(voltage > 0.9 * voltage[-1] + 0.1 * voltage.max())[-1]]
+    has_fallen = (voltage < 0.9 * voltage[-1] + 0.1 * voltage.max()) & (times > times[voltage.argmax()])
+    crossing = times[has_fallen.argmax()]
     expected = 1e3 * (crossing - times[0]), voltage[0], voltage.max(), potassium[-1], sodium[-1]
     for solver in SOLVERS:
         assert np.all(np.abs(biomarkers(model, beats, solver=solver)[-1] - expected) < MARGINS), solver
@@ -98,9 +99,9 @@ def test_the_lumped_and_the_full_system_agree():
     )
     expected = full.traces()
     for name, trace in lumped.traces().items():
-        np.testing.assert_allclose(
-            trace, expected[name], atol=1e-3 * np.abs(trace).max() + 1e-6, err_msg=name
-        )
+        # A rate is read from the interpolant's slope, which is coarser than its value.
+        allowed = 2e-3 * np.abs(trace).max() + 1e-6 if ":" in name else 1e-4 * np.abs(trace).max() + 1e-12
+        np.testing.assert_allclose(trace, expected[name], atol=allowed, err_msg=name)
     np.testing.assert_allclose(lumped.end.values, full.end.values, rtol=1e-5, atol=1e-8)
 
 
@@ -116,7 +117,7 @@ def test_a_start_that_is_no_product_keeps_its_correlation():
 
 def test_moieties_hold_to_rounding_over_a_long_run():
     model = cell("A")
-    run = jaxbg.simulate(model, jaxbg.Pacing(beats=6000), traces=[1, 6000], times=[0.0, 0.5], solver="rodas4")
+    run = jaxbg.simulate(model, jaxbg.Pacing(beats=6000), traces=[1, 6000], times=[0.0, 0.5])
     check_conservation(run, jaxbg.Pacing())
     np.testing.assert_allclose(jaxbg.moieties(run.end).values, jaxbg.moieties(model).values, rtol=1e-12)
 

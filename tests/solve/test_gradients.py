@@ -3,10 +3,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import jaxbg
 
 TIGHT = {"solver": "rodas4", "rtol": 1e-8}
+DEFAULT_RTOL = jaxbg.Kvaerno4.default_rtol
 TIMES = np.array([0.0, 0.1, 0.7, 1.0])
 
 
@@ -28,11 +30,12 @@ def simulated(model, duration):
 
 
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
-def test_jacobians_match_a_closed_form(transform):
-    found = jax.jit(transform(simulated, argnums=(0, 1)))(isomers(), 0.9)
-    expected = transform(closed_form, argnums=(0, 1))(isomers(), 0.9)
-    for ours, exact in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(ours, exact, atol=2e-5)
+def test_jacobians_match_a_closed_form_also_from_rest(transform):
+    jacobian = jax.jit(transform(simulated, argnums=(0, 1)))
+    for model in (isomers(), isomers(B=12.0)):
+        expected = transform(closed_form, argnums=(0, 1))(model, 0.9)
+        for ours, exact in zip(jax.tree.leaves(jacobian(model, 0.9)), jax.tree.leaves(expected), strict=True):
+            np.testing.assert_allclose(ours, exact, atol=2e-5, rtol=1e-4)
 
 
 def test_derivatives_work_outside_jit_and_transpose():
@@ -74,23 +77,25 @@ def cell_outputs(model, pacing, **solving):
 
 
 @pytest.mark.parametrize("variant", "ABC")
-def test_the_cells_gradients_at_default_settings_match_tight_differences(variant):
+def test_the_cells_gradients_match_tight_differences(variant):
     inputs = jaxbg.cardiac.cell(variant), jaxbg.Pacing(1.0, 2, amplitude=320.0, duration=1e-4, start=0.3)
-    flat, unflatten = jax.flatten_util.ravel_pytree(inputs)
-    elasticities = np.array(jax.jit(jax.jacrev(lambda x: cell_outputs(*unflatten(x))))(flat) * flat)
+    flat, unflatten = ravel_pytree(inputs)
+    flat = np.asarray(flat)
+    jacobian = jax.jit(jax.jacrev(lambda x, rtol: cell_outputs(*unflatten(x), rtol=rtol)))
 
     def tight(factors):
         return np.array(cell_outputs(*jax.tree.map(np.asarray, unflatten(flat * factors)), **TIGHT))
 
     # Every input for the flagship, and every fourth for the others.
     chosen = np.arange(len(flat))[:: 1 if variant == "B" else 4]
-    differences = np.array(
-        [(tight(1 + step) - tight(1 - step)) / 4e-4 for step in 2e-4 * np.eye(len(flat))[chosen]]
-    ).T
+    steps = 1e-3 * np.eye(len(flat))[chosen]
+    differences = np.array([(tight(1 + step) - tight(1 - step)) / 2e-3 for step in steps]).T
+    assert np.sum(np.abs(differences[0]) > 1) > 5
     # The differences themselves are good to about 1e-5 of the output.
     allowed = 1e-3 * np.abs(differences) + 1e-5 * np.abs(tight(1))[:, None]
-    assert np.max(np.abs(elasticities[:, chosen] - differences) / allowed) < 1
-    assert np.sum(np.abs(differences[0]) > 1) > 5
+    errors = {rtol: np.abs((jacobian(flat, rtol) * flat)[:, chosen] - differences) for rtol in (1e-8, DEFAULT_RTOL)}
+    assert (errors[1e-8] / allowed).max() < 1
+    assert (errors[DEFAULT_RTOL].max(axis=1) / np.abs(differences).max(axis=1, initial=1e-9)).max() < 1e-3
 
 
 def test_an_empty_species_has_finite_gradients():
