@@ -48,7 +48,7 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
     # The rounds go through all of them in turn, so that a slow spell of the machine is shared.
     rounds = [{name: timed(pace)[0] for name, (_, pace) in chosen.items()} for _ in range(5)]
     ms = {name: 1e3 * min(times[name] for times in rounds) / BEATS for name in chosen}
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"simulator": name, "rtol": trial.rtol, "ms_per_beat": ms[name], "error_in_margins": trial.miss}
         for name, (trial, _) in chosen.items()
     ]
@@ -80,7 +80,7 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
 def _stock(cell: jaxbg.Model) -> dict[str, Any]:
     """diffrax's own Kvaerno solvers on the lumped equations. They are judged on the second beat, which is kinder."""
     reference = last_beat(cell, _STOCK_BEATS, solver="rodas4", rtol=1e-8)
-    rows = []
+    rows: list[dict[str, Any]] = []
     for kind in _STOCK_SOLVERS:
         pace = functools.partial(last_beat, cell, _STOCK_BEATS, solver=kind(), max_steps=2**14)
         if passed := loosest(tighten(lambda rtol, pace=pace: pace(rtol=rtol), reference)):  # type: ignore[misc]

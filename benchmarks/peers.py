@@ -116,7 +116,7 @@ class Myokit(Peer):
         pulse = jaxbg.cardiac.cell().structure.stimulus
         protocol = self.myokit.pacing.blocktrain(pulse.period, pulse.duration, pulse.start, pulse.amplitude)
         self.logged = [
-            self.variables.get(f"{name}_concentration", self.variables.get(name)).qname()
+            self.variables[f"{name}_concentration" if f"{name}_concentration" in self.variables else name].qname()
             for name in _OBSERVED
         ]
         self.states = [state.name() for state in model.states()]

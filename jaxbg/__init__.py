@@ -3,11 +3,16 @@
 import importlib
 import sys
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxbg.solve import runtime
 
 runtime.configure()
+
+if TYPE_CHECKING:
+    # These two share their names with packages.
+    simulate: Any
+    sweep: Any
 
 __version__ = "0.1.0"
 

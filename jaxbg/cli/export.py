@@ -22,10 +22,11 @@ def _place_arguments(options: dict[str, Any]) -> None:
 
 def _export(
     setup: Setup,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Its ending gives the format.")] = None,  # type: ignore[assignment]
+    file: Annotated[Path | None, typer.Argument(metavar="FILE", help="Its ending gives the format.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a model as SBML (.xml, .sbml), CellML (.cellml), a model file, or a bond graph diagram (.dot, .svg)."""
+    assert file is not None
     if file.suffix.lower() in _DIAGRAM_ENDINGS:
         from jaxbg.report.diagram import write_diagram
 

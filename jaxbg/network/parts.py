@@ -9,10 +9,6 @@ from jaxbg.errors import InputError
 from jaxbg.network.base import Stimulus
 
 
-def _name() -> Any:
-    return eqx.field(static=True)
-
-
 def _static(default: Any) -> Any:
     return eqx.field(static=True, default=default, kw_only=True)
 
@@ -48,7 +44,7 @@ class Species(eqx.Module):
     For a concentration that is not in mM, `unit` is its label and `volume` the fmol that one unit stands for.
     """
 
-    name: str = _name()
+    name: str = eqx.field(static=True)
     concentration: float
     volume: float = _static(1.0)
     K: float | None = _number()
@@ -70,8 +66,8 @@ class Reaction(eqx.Module):
     Currents and energies are summed by `component`, which defaults to the reaction's own name.
     """
 
-    name: str = _name()
-    equation: str = _name()
+    name: str = eqx.field(static=True)
+    equation: str = eqx.field(static=True)
     kf: float | None = None
     kr: float | None = None
     zf: float = 0.0
@@ -84,7 +80,7 @@ class Reaction(eqx.Module):
 class Equilibrium(eqx.Module):
     """A fact that the species' K must respect, with no flux: products over reactants at equilibrium, in mM."""
 
-    equation: str = _name()
+    equation: str = eqx.field(static=True)
     constant: float
 
 
@@ -94,7 +90,7 @@ class Transporter(eqx.Module):
     `scale` multiplies the amount of every state.
     """
 
-    name: str = _name()
+    name: str = eqx.field(static=True)
     states: Sequence[Species] = eqx.field(converter=tuple)
     reactions: Sequence[Reaction] = eqx.field(converter=tuple)
     scale: float = _number(1.0)
@@ -116,7 +112,7 @@ class Gate(eqx.Module):
     or release species of the model. `K` goes with reactions that are given by kappa.
     """
 
-    name: str = _name()
+    name: str = eqx.field(static=True)
     states: Mapping[str, float]
     reactions: Sequence[Reaction] = eqx.field(converter=tuple)
     open: Sequence[str] = eqx.field(static=True, converter=lambda names: _as_names(names))
@@ -153,7 +149,7 @@ class Pore(eqx.Module):
     pore's flux.
     """
 
-    ion: str = _name()
+    ion: str = eqx.field(static=True)
     permeability: float | None = None
     conductance: float | None = _number()
     kappa: float | None = _number()
@@ -184,7 +180,7 @@ class Channel(eqx.Module):
     For another start, `start` gives the fraction in each state by name; the gates are then not lumped.
     """
 
-    name: str = _name()
+    name: str = eqx.field(static=True)
     gates: Sequence[Gate] = eqx.field(converter=tuple)
     pores: Sequence[Pore] = eqx.field(converter=tuple)
     count: float = 1000.0

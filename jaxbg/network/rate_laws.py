@@ -32,7 +32,7 @@ EMPTY = 1e-100  # the level that stands for an empty species under a logarithm
 @jax.jit
 def marcelin_de_donder(kappa: ArrayLike, forward: ArrayLike, reverse: ArrayLike) -> Array:
     """The flux of an Re component, with the forward and reverse affinities in units of RT."""
-    return kappa * (jnp.exp(forward) - jnp.exp(reverse))
+    return jnp.asarray(kappa) * (jnp.exp(forward) - jnp.exp(reverse))
 
 
 @jax.jit

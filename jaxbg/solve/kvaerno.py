@@ -20,7 +20,7 @@ _DIVERGING = 0.9  # the ratio of successive corrections
 
 
 class _Iteration(NamedTuple):
-    count: Array
+    number: Array
     state: Array
     correction: Array  # the size of the last one
     running: Array
@@ -36,12 +36,12 @@ def _newton(
         change = problem.solve_with_rate(factors, last.state, shift * (base - last.state))
         size = problem.norm(change)
         ratio = size / last.correction
-        remaining = jnp.where(last.count == 0, size, size * ratio / (1 - ratio))
+        remaining = jnp.where(last.number == 0, size, size * ratio / (1 - ratio))
         converged = (size < 0.01 * _CONVERGED) | ((ratio < _DIVERGING) & (remaining < _CONVERGED))
-        failed = last.running & ~converged & (~(ratio < _DIVERGING) | (last.count + 1 >= _MOST_ITERATIONS))
+        failed = last.running & ~converged & (~(ratio < _DIVERGING) | (last.number + 1 >= _MOST_ITERATIONS))
         state = jnp.where(last.running, last.state + change, last.state)
         return _Iteration(
-            last.count + 1, state, size, last.running & ~converged & ~failed, last.failed | failed
+            last.number + 1, state, size, last.running & ~converged & ~failed, last.failed | failed
         )
 
     first = _Iteration(jnp.int32(0), guess, jnp.full(failed.shape, jnp.inf, guess.dtype), ~failed, failed)

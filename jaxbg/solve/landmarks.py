@@ -42,7 +42,7 @@ def _highest(piece: Array) -> tuple[Array, Array]:
     # The slope is a + 2 b theta + c theta^2. This form of its falling root holds for c = 0 too.
     a, b, c = y1 - y0 + bulge, skew - bulge, -3 * skew
     turn = jnp.clip(jnp.nan_to_num(a / (jnp.sqrt(jnp.maximum(b * b - a * c, 0)) - b)), 0, 1)
-    at_turn = cubic(y0, y1, bulge, skew, turn)
+    at_turn = cubic(piece, turn)
     edge = jnp.maximum(y0, y1)
     return jnp.where(at_turn > edge, turn, 1.0 * (y1 > y0)), jnp.maximum(at_turn, edge)
 
@@ -90,13 +90,12 @@ def locate(system: System, tape: Tape, control: Control) -> Places:
 
     def bisect(_: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         middle = (bracket[0] + bracket[1]) / 2
-        return _choose(cubic(*piece, middle) < level, (bracket[0], middle), (middle, bracket[1]))
+        return _choose(cubic(piece, middle) < level, (bracket[0], middle), (middle, bracket[1]))
 
     # `read` takes one Newton step from here, which doubles these 30 bits.
     theta, _ = lax.fori_loop(0, 30, bisect, (jnp.where(fall == peak[0], peak[1], 0), zero + 1))
-    return Places(
-        *(Place(*found[:2]) for found in (onset, peak, last, second_peak)), Place(fall, theta), has_fallen
-    )
+    at_onset, at_peak, at_end, at_second_peak = (Place(*found[:2]) for found in (onset, peak, last, second_peak))
+    return Places(at_onset, at_peak, at_end, at_second_peak, Place(fall, theta), has_fallen)
 
 
 def read(system: System, tape: Tape, places: Places, segments: Array, control: Control) -> Array:
@@ -104,10 +103,10 @@ def read(system: System, tape: Tape, places: Places, segments: Array, control: C
     first, second = _columns(system, tape)
 
     def value(place: Place, column: int = first) -> Array:
-        return cubic(*pick(tape.cubics, place.row)[:, column], place.theta)
+        return cubic(pick(tape.cubics, place.row)[:, column], place.theta)
 
     onset, peak, last = value(places.onset), value(places.peak), value(places.last)
-    slope = lax.stop_gradient(cubic_slope(*pick(tape.cubics, places.fall.row)[:, first], places.fall.theta))
+    slope = lax.stop_gradient(cubic_slope(pick(tape.cubics, places.fall.row)[:, first], places.fall.theta))
     is_falling = places.has_fallen & (slope < 0)
     miss = value(places.fall) - _level(control, onset, peak, last)
     theta = places.fall.theta - jnp.where(is_falling, miss, 0) / jnp.where(is_falling, slope, 1)

@@ -5,6 +5,8 @@ differentiated. That needs no iteration, is L-stable, and makes the two modes ex
 keep their share of their segment, so a change in a segment's duration stretches them all.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -135,7 +137,7 @@ def pull(
 
         zeros = map(jnp.zeros_like, (replay.k, replay.k, problem.constants, replay.h, replay.y))
         on_states, solved, on_constants, on_drive, on_stretch = lax.fori_loop(*_STAGES, stage, tuple(zeros))
-        on_jacobian = sum(solved[i][rows] * replay.k[i][columns] for i in range(rodas.STAGES))
+        on_jacobian: Any = sum(solved[i][rows] * replay.k[i][columns] for i in range(rodas.STAGES))
         on_y, constants, drive = replay.bound.call(system.jacobian_adjoint, replay.y, on_jacobian)
         if system.crossing is not None:
             jump, *gradient = replay.crossing()

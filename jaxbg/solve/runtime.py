@@ -23,7 +23,7 @@ def configure() -> None:
     """Switch float64 on, and keep compiled code in the user's cache folder unless JAX already has one."""
     jax.config.update("jax_enable_x64", True)
     folder = os.environ.get("JAXBG_CACHE", platformdirs.user_cache_dir("jaxbg"))
-    if folder == "off" or jax.config.jax_compilation_cache_dir is not None:
+    if folder == "off" or jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         os.makedirs(folder, exist_ok=True)
@@ -34,7 +34,7 @@ def configure() -> None:
 
 
 def require_float64() -> None:
-    if not jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(float) != "float64":
         raise InputError(
             "jaxbg needs float64, which it switches on when imported, but it has been switched off since. "
             "Call jax.config.update('jax_enable_x64', True)."
@@ -81,7 +81,7 @@ def _lower_as_call(context: Any, *inputs: Any, traced: Any) -> Any:
         return jax.lax.optimization_barrier((*jaxpr_as_fun(traced)(*arrays), *arrays))
 
     results = mlir.lower_fun(jax.jit(kernel), multiple_results=True)(context, *inputs)
-    request = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
+    request: dict[str, Any] = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
     results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(request)
     return results[: len(traced.out_avals)]
 

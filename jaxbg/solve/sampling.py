@@ -32,7 +32,7 @@ def sample(tape: Tape, segments: AnyArray, times: AnyArray) -> AnyArray:
     theta = (xp.where(times < 0, 0, times) - starts[rows])[:, None] / width
     pieces = xp.moveaxis(tape.cubics[rows], 1, 0)
     drive = segments[tape.segment[rows], DRIVE][:, None]
-    return xp.concatenate([cubic(*pieces, theta), cubic_slope(*pieces, theta) / width, width, drive], axis=1)
+    return xp.concatenate([cubic(pieces, theta), cubic_slope(pieces, theta) / width, width, drive], axis=1)
 
 
 def sample_length(size: int) -> int:

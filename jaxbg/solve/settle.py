@@ -32,7 +32,7 @@ def settle(system: System, samples: AnyArray, constants: AnyArray) -> AnyArray:
     moved = point.y
     for _ in range(_ITERATIONS):
         rate, entries = system.jacobian_program(moved, constants, point.drive[:, None])
-        moved = moved + _solve(*_pattern(system), _TAU * point.step[:, None] * entries, _residual(point, moved, rate))
+        moved = moved + _solve(_pattern(system), _TAU * point.step[:, None] * entries, _residual(point, moved, rate))
     return moved
 
 
@@ -61,9 +61,9 @@ def _settle_traced(system: System, samples: AnyArray, constants: AnyArray) -> An
     return moved + jnp.linalg.solve(matrix, _residual(point, moved, rate)[..., None])[..., 0]
 
 
-def _solve(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _solve(pattern: np.ndarray, entries: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve (I - entries) x = right for each sample."""
-    count, size = right.shape
+    (rows, columns), (count, size) = pattern, right.shape
     if size <= _DENSE_LIMIT:
         matrix = np.tile(np.eye(size), (count, 1, 1))
         matrix[:, rows, columns] -= entries

@@ -155,7 +155,7 @@ def _holds_peak(system: System, dense: dict[str, Array]) -> Array:
     found = jnp.zeros(dense["y0"].shape[1:], bool)
     for state in {system.roles.signal, system.roles.second_signal} - {None}:
         piece = [dense[name][state] for name in _CUBIC]
-        found |= (cubic_slope(*piece, -0.1) > 0) & (cubic_slope(*piece, 1.1) < 0)
+        found |= (cubic_slope(piece, -0.1) > 0) & (cubic_slope(piece, 1.1) < 0)
     return found
 
 

@@ -105,12 +105,14 @@ class Step(NamedTuple):
     memory: Any  # for the next step
 
 
-def cubic(y0: Any, y1: Any, bulge: Any, skew: Any, theta: Any) -> Any:
+def cubic(piece: Any, theta: Any) -> Any:
     """The solution a fraction `theta` through a step."""
+    y0, y1, bulge, skew = piece
     return (1 - theta) * y0 + theta * (y1 + (1 - theta) * (bulge + theta * skew))
 
 
-def cubic_slope(y0: Any, y1: Any, bulge: Any, skew: Any, theta: Any) -> Any:
+def cubic_slope(piece: Any, theta: Any) -> Any:
+    y0, y1, bulge, skew = piece
     return y1 - y0 + (1 - 2 * theta) * bulge + theta * (2 - 3 * theta) * skew
 
 
@@ -125,8 +127,8 @@ def row(table: Any, index: Array) -> Array:
 
 
 class CubicInterpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Any
     y1: Any
     bulge: Any
@@ -136,7 +138,7 @@ class CubicInterpolation(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         theta = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
-        return jax.tree.map(lambda *parts: cubic(*parts, theta), self.y0, self.y1, self.bulge, self.skew)
+        return jax.tree.map(lambda *parts: cubic(parts, theta), self.y0, self.y1, self.bulge, self.skew)
 
 
 class StiffSolver(diffrax.AbstractAdaptiveSolver):
