@@ -1,8 +1,8 @@
 """Run a command in the project's own environment, which is set up in .venv on first use.
 
-    python run.py jaxbg simulate
-    python run.py pytest
-    python run.py python -m benchmarks beat
+python run.py jaxbg simulate
+python run.py pytest
+python run.py python -m benchmarks beat
 """
 
 import hashlib

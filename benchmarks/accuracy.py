@@ -36,11 +36,7 @@ def miss(found: Biomarkers, reference: Biomarkers = REFERENCE) -> float:
 
 
 def last_beat(model: jaxbg.Model, beats: int, **solving: Any) -> Biomarkers:
-    return (
-        jaxbg.simulate(model, jaxbg.Pacing(beats=beats), traces=None, throw=False, **solving)
-        .beats[-1]
-        .columns
-    )
+    return jaxbg.simulate(model, jaxbg.Pacing(beats=beats), traces=None, throw=False, **solving).beats[-1].columns
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -53,9 +49,7 @@ def best_time(function: Callable[[], Any], repeats: int = 3) -> float:
     return min(timed(function)[0] for _ in range(repeats))
 
 
-def tighten(
-    run: Callable[[float], Biomarkers], reference: Biomarkers = REFERENCE, beyond: int = 0
-) -> list[Trial]:
+def tighten(run: Callable[[float], Biomarkers], reference: Biomarkers = REFERENCE, beyond: int = 0) -> list[Trial]:
     """Try ever tighter tolerances until one passes, and then `beyond` more."""
     trials: list[Trial] = []
     for rtol in TOLERANCES:

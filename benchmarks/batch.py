@@ -74,9 +74,7 @@ def _columns(count: int) -> dict[str, np.ndarray]:
 
 
 def _sweep(count: int, beats: int = BEATS, solver: str = SOLVER, **options: Any) -> list[Biomarkers]:
-    results = jaxbg.sweep(
-        jaxbg.cardiac.cell(), jaxbg.Pacing(beats=beats), _columns(count), solver=solver, **options
-    )
+    results = jaxbg.sweep(jaxbg.cardiac.cell(), jaxbg.Pacing(beats=beats), _columns(count), solver=solver, **options)
     return results[list(MARGINS)].to_dataframe().to_dict("records")
 
 
@@ -137,9 +135,7 @@ def _time_vmap(rtol: float) -> tuple[float, list[Biomarkers]]:
     @jax.jit
     @jax.vmap
     def last_beat(changes: dict[str, Any]) -> dict[str, Any]:
-        run = jaxbg.simulate(
-            cell.set(changes), jaxbg.Pacing(beats=BEATS), traces=None, solver=SOLVER, rtol=rtol
-        )
+        run = jaxbg.simulate(cell.set(changes), jaxbg.Pacing(beats=BEATS), traces=None, solver=SOLVER, rtol=rtol)
         return run.beats[-1].columns
 
     runs = [timed(lambda: jax.device_get(last_beat(columns))) for _ in range(1 + _REPEATS)]

@@ -57,9 +57,7 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
         _plot(curves, options.out / "work-precision.png")
 
     def fastest(*prefixes: str) -> float:
-        return min(
-            ms[name] for name, (trial, _) in chosen.items() if name.startswith(prefixes) and trial.miss <= 1
-        )
+        return min(ms[name] for name, (trial, _) in chosen.items() if name.startswith(prefixes) and trial.miss <= 1)
 
     peer_ms, best, kvaerno = (
         fastest(*(kind.name for kind in PEERS)),
@@ -86,9 +84,7 @@ def _stock(cell: jaxbg.Model) -> dict[str, Any]:
         if passed := loosest(tighten(lambda rtol, pace=pace: pace(rtol=rtol), reference)):  # type: ignore[misc]
             ms = 1e3 * best_time(functools.partial(pace, rtol=passed.rtol), 1) / _STOCK_BEATS
             name = f"stock diffrax, {kind.__name__}"
-            rows.append(
-                {"simulator": name, "rtol": passed.rtol, "ms_per_beat": ms, "error_in_margins": passed.miss}
-            )
+            rows.append({"simulator": name, "rtol": passed.rtol, "ms_per_beat": ms, "error_in_margins": passed.miss})
     if not rows:
         raise ComputationError("No stock diffrax solver met the margins at any tolerance.")
     return min(rows, key=lambda row: row["ms_per_beat"])
@@ -127,9 +123,7 @@ def _plot(curves: dict[str, list[Trial]], path: Path) -> None:
     axes = figure.subplots()
     for name, trials in curves.items():
         points = [(trial.miss, 1e3 * trial.seconds / BEATS) for trial in trials if trial.miss < 1e3]
-        axes.loglog(
-            *zip(*points, strict=True), "o-" if name.startswith("jaxbg") else "s--", label=name, ms=4, lw=1
-        )
+        axes.loglog(*zip(*points, strict=True), "o-" if name.startswith("jaxbg") else "s--", label=name, ms=4, lw=1)
     axes.axvline(1, color="black", lw=0.8)
     axes.set(xlabel=f"largest error at beat {BEATS}, in margins", ylabel="ms for each beat")
     figure.legend(loc="outside right upper", frameon=False, fontsize="small")

@@ -71,9 +71,7 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
 
 def _agree(found: Sequence[Biomarkers], reference: Sequence[Biomarkers]) -> bool:
     pairs = zip(found, reference, strict=True)
-    return all(
-        abs(ours[key] - value) <= MARGINS[key] for ours, theirs in pairs for key, value in theirs.items()
-    )
+    return all(abs(ours[key] - value) <= MARGINS[key] for ours, theirs in pairs for key, value in theirs.items())
 
 
 def _loosest(results: Callable[[float], Sequence[Biomarkers]], reference: Sequence[Biomarkers]) -> float:
@@ -97,17 +95,12 @@ def _row(unit: str, ours: float, rtol: float, theirs: float, setting: tuple[floa
 class _Comparison:
     def __init__(self, path: Path) -> None:
         self.model: EquationModel = load_foreign(path)
-        if (
-            self.model.structure.stimulus is None
-            or "current:stimulus" not in self.model.structure.equations.outputs
-        ):
+        if self.model.structure.stimulus is None or "current:stimulus" not in self.model.structure.equations.outputs:
             raise InputError("It has no stimulus to pace it with.")
         self.peer_build, self.peer = timed(lambda: MyokitOnFile(path, self.model))
         self.peer_setting = _TIGHT
 
-    def _peer_results(
-        self, setting: tuple[float, float], members: Sequence[dict], beats: int
-    ) -> list[Biomarkers]:
+    def _peer_results(self, setting: tuple[float, float], members: Sequence[dict], beats: int) -> list[Biomarkers]:
         results: list[Biomarkers] = []
         for constants in members:
             self.peer.restart(*setting, constants)
@@ -124,9 +117,7 @@ class _Comparison:
 
         return best_time(pace) / len(members) / beats
 
-    def _peer_best(
-        self, members: Sequence[dict], beats: int
-    ) -> tuple[list[Biomarkers], float, tuple[float, float]]:
+    def _peer_best(self, members: Sequence[dict], beats: int) -> tuple[list[Biomarkers], float, tuple[float, float]]:
         """The reference, and Myokit's least time for each beat with its tolerances for that."""
         reference = self._peer_results(_TIGHT, members, beats)
         if not np.isfinite([list(result.values()) for result in reference]).all():
@@ -152,9 +143,7 @@ class _Comparison:
         """Members whose conductances differ by about 10%."""
         model = self.model
         names = [
-            q.name
-            for q in model.quantities
-            if q.kind == "parameter" and re.match(r"(.*\.)?g_?[a-z]", q.name, re.I)
+            q.name for q in model.quantities if q.kind == "parameter" and re.match(r"(.*\.)?g_?[a-z]", q.name, re.I)
         ]
         names = [name for name in names if "gamma" not in name.lower()]
         factors = np.exp(0.1 * np.random.default_rng(0).standard_normal((MEMBERS, len(names))))

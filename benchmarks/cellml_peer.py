@@ -32,9 +32,7 @@ class MyokitOnFile:
         system = reduced(model.structure)
         start = system.start(model.values).y
         level = system.evaluate((current.expression,), model.values, start, pulse.amplitude)[0]
-        stimulus = own.get(
-            self.names[next(n for n, output in equations.outputs.items() if output == current)]
-        )
+        stimulus = own.get(self.names[next(n for n, output in equations.outputs.items() if output == current)])
         if own.binding("pace") is not None:
             own.binding("pace").set_binding(None)
         stimulus.set_rhs(0)
@@ -82,9 +80,7 @@ class MyokitOnFile:
             self.pace(after)
             self.beats += 1
             times = self.simulation.time() + self.times * (1 - 1e-9)
-            log = self.simulation.run(
-                self.period, log=[name for name, _ in self.logged.values()], log_times=times
-            )
+            log = self.simulation.run(self.period, log=[name for name, _ in self.logged.values()], log_times=times)
             voltage, *ions = (np.asarray(log[name]) * factor for name, factor in self.logged.values())
             top = voltage.argmax()
             level = 0.9 * voltage[0] + 0.1 * voltage[top]

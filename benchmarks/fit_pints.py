@@ -75,9 +75,7 @@ def _peer_error(recording: Recording, reversal: float) -> Callable[[np.ndarray],
     protocol, ends = myokit.Protocol(), [*(begin for begin, _ in herg.STEPS[1:]), 8001.0]
     for (begin, level), end in zip(herg.STEPS, ends, strict=True):
         protocol.add_step(level, end - begin)
-    simulation = myokit.Simulation(
-        myokit.parse_model(text + "".join(f"{p} = 1\n" for p in herg.UNITS)), protocol
-    )
+    simulation = myokit.Simulation(myokit.parse_model(text + "".join(f"{p} = 1\n" for p in herg.UNITS)), protocol)
     simulation.set_tolerance(1e-8, 1e-8)
     kept = recording.kept(BLANK)
     times, current = 1e3 * recording.time[kept], recording.current[kept]
@@ -117,9 +115,7 @@ def _search(error: Callable[[np.ndarray], float], target: float, seconds: float)
             search.tell(errors)
             history.append(min([history[-1], *errors]))
             lowest, evaluations = min(lowest, history[-1]), evaluations + len(errors)
-            if len(history) > _STALL_ITERATIONS and history[-1 - _STALL_ITERATIONS] < history[-1] * (
-                1 + 1e-6
-            ):
+            if len(history) > _STALL_ITERATIONS and history[-1 - _STALL_ITERATIONS] < history[-1] * (1 + 1e-6):
                 break
     return lowest, evaluations
 

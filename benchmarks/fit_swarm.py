@@ -62,9 +62,7 @@ def compare(ncx_data: Path | None, seeds: int = SEEDS) -> dict[str, Any]:
 def _race(problem: Problem, seeds: int, first_call: float) -> dict[str, Any]:
     """Means over the seeds."""
     objective, particles = problem.objective(), 1000 if problem.name.startswith("NCX") else 200
-    compile_time, _ = timed(
-        lambda: np.asarray(_losses(objective, draw_starts(problem.parameters, particles, 0)))
-    )
+    compile_time, _ = timed(lambda: np.asarray(_losses(objective, draw_starts(problem.parameters, particles, 0))))
     runs = []
     for seed in range(seeds):
         ours, fit = timed(solve_paper_problem, problem, seed)
@@ -82,9 +80,7 @@ def _race(problem: Problem, seeds: int, first_call: float) -> dict[str, Any]:
     }
 
 
-def _swarm(
-    problem: Problem, objective: Objective, particles: int, target: float, seed: int
-) -> tuple[float, float]:
+def _swarm(problem: Problem, objective: Objective, particles: int, target: float, seed: int) -> tuple[float, float]:
     """The time taken and the lowest loss."""
     pyswarms = import_extra("pyswarms", "benchmarks")
     box, elapsed, lowest = Box.of(problem.parameters), 0.0, np.inf
@@ -112,9 +108,7 @@ def _fly(swarm: Any, objective: Objective, target: float, seconds: float) -> flo
     def cost(points: np.ndarray) -> np.ndarray:
         losses = np.nan_to_num(np.asarray(_losses(objective, points)), nan=1e300, posinf=1e300)
         history.append(min(history[-1], losses.min()))
-        stalled = len(history) > _STALL_ITERATIONS and history[-1 - _STALL_ITERATIONS] < history[-1] * (
-            1 + 1e-6
-        )
+        stalled = len(history) > _STALL_ITERATIONS and history[-1 - _STALL_ITERATIONS] < history[-1] * (1 + 1e-6)
         if history[-1] <= target or stalled or time.perf_counter() > deadline:
             raise _Stop
         return losses

@@ -30,9 +30,7 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
     compilation_cache.reset_cache()
     costs = [_apd_gradient(cell, solver) for solver in (DEFAULT_SOLVER, "rodas4")]
     rows = _beside_amici(cell)
-    fastest = {
-        who: min(row["ms"] for row in rows if row["method"].startswith(who)) for who in ("jaxbg", "AMICI")
-    }
+    fastest = {who: min(row["ms"] for row in rows if row["method"].startswith(who)) for who in ("jaxbg", "AMICI")}
     ratios = {
         "gradient_in_beats": costs[0]["in_beats"],
         "gradient_in_rodas4_beats": costs[1]["in_beats"],
@@ -64,12 +62,7 @@ def _beside_amici(cell: jaxbg.Model) -> list[dict[str, Any]]:
     @jax.jit
     @jax.grad
     def ours(model: jaxbg.Model, rtol: float) -> Any:
-        return (
-            0.5
-            * (
-                jaxbg.simulate(model, jaxbg.Pacing(), times=_TIMES, solver="rodas4", rtol=rtol)["V"] ** 2
-            ).sum()
-        )
+        return 0.5 * (jaxbg.simulate(model, jaxbg.Pacing(), times=_TIMES, solver="rodas4", rtol=rtol)["V"] ** 2).sum()
 
     # AMICI gets the lumped equations and their constants, so the comparison leaves the initial state out.
     weights = cell.values * [quantity.kind != "initial" for quantity in cell.quantities]
@@ -88,9 +81,7 @@ def _beside_amici(cell: jaxbg.Model) -> list[dict[str, Any]]:
     amici = _Amici(cell)
     for method in ("forward", "adjoint"):
         for ratio in ATOL_OVER_RTOL["lumped"]:
-            rows += entry(
-                f"AMICI, {method}, atol {ratio:g} rtol", functools.partial(amici.gradient, method, ratio)
-            )
+            rows += entry(f"AMICI, {method}, atol {ratio:g} rtol", functools.partial(amici.gradient, method, ratio))
     if len({row["method"].split(",")[0] for row in rows}) < 2:
         raise ComputationError("jaxbg and AMICI did not both reach the reference gradient.")
     return rows
@@ -104,13 +95,9 @@ class _Amici:
         self.model = compile_with_amici(document, {"V": f"{scales['V']} * V"}, sensitivities=True)
         self.model.set_timepoints(_TIMES)
         # The constants follow the states and the stimulus in the document.
-        names = [
-            parameter.getId() for parameter in document.model.getListOfParameters() if parameter.getConstant()
-        ]
+        names = [parameter.getId() for parameter in document.model.getListOfParameters() if parameter.getConstant()]
         known = list(self.model.get_free_parameter_ids())
-        self.model.set_parameter_list(
-            [known.index(name) for name in names[-len(equations.system.constants) :]]
-        )
+        self.model.set_parameter_list([known.index(name) for name in names[-len(equations.system.constants) :]])
         self.by_values = np.asarray(jax.jacfwd(lambda values: equations.start(values).constants)(cell.values))
         self.data = self.sundials.ExpData(self.model.get())
         self.data.set_measurements(np.zeros(len(_TIMES)))
@@ -128,6 +115,4 @@ class _Amici:
         solver.set_return_data_reporting_mode(self.sundials.RDataReporting.likelihood)
         solver.set_max_time(20.0)
         result = self.sundials.run_simulation(self.model, solver, self.data)
-        return (
-            -result.sllh @ self.by_values if result.status == 0 else np.full(self.by_values.shape[1], np.nan)
-        )
+        return -result.sllh @ self.by_values if result.status == 0 else np.full(self.by_values.shape[1], np.nan)

@@ -9,8 +9,8 @@ import hashlib
 import logging
 import os
 import sys
-from pathlib import Path
 import warnings
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -189,17 +189,13 @@ def compile_with_amici(document: Document, observed: dict[str, str], sensitiviti
     """It takes a minute or two, so the module is kept in the cache folder."""
     amici, sbml = import_extra("amici", "benchmarks"), import_extra("amici.importers.sbml", "benchmarks")
     text = document.text()
-    key = hashlib.sha256(
-        repr((text, observed, sensitivities, amici.__version__, sys.version)).encode()
-    ).hexdigest()
+    key = hashlib.sha256(repr((text, observed, sensitivities, amici.__version__, sys.version)).encode()).hexdigest()
     name = f"cell_{key[:16]}"
     folder = Path(platformdirs.user_cache_dir("jaxbg-benchmarks")) / name
     if not (folder / "complete").exists():
         # AMICI runs cmake, ninja and swig by name, and pip puts them beside the interpreter.
         os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
-        channels = [
-            amici.MeasurementChannel(f"observed_{key}", formula=text) for key, text in observed.items()
-        ]
+        channels = [amici.MeasurementChannel(f"observed_{key}", formula=text) for key, text in observed.items()]
         sbml.SbmlImporter(text, from_file=False).sbml2amici(
             name, folder, observation_model=channels, generate_sensitivity_code=sensitivities, simplify=None
         )

@@ -38,9 +38,7 @@ def network(size: int) -> Any:
     for first in range(0, size - 2, 2):
         second, third = first + 1 + random.choice(min(_REACH, size - first - 1), 2, replace=False)
         equations.append(f"S{first} + S{second} <-> S{third}")
-    reactions = [
-        Reaction(f"r{n}", text, kappa=10 ** random.uniform(-2, 3)) for n, text in enumerate(equations)
-    ]
+    reactions = [Reaction(f"r{n}", text, kappa=10 ** random.uniform(-2, 3)) for n, text in enumerate(equations)]
     return Model(species, reactions, name=f"network{size}")
 
 
@@ -148,9 +146,7 @@ def compare(sizes: tuple[int, ...]) -> dict[str, Any]:
                     raise ComputationError(f"{tool} failed on {size} species: {child.stderr[-500:]}")
                 found[tool, size] = json.loads(child.stdout.splitlines()[-1])
                 if found[tool, size]["error"] > MARGIN:
-                    raise ComputationError(
-                        f"{tool} is off by {found[tool, size]['error']:.2g} at {size} species."
-                    )
+                    raise ComputationError(f"{tool} is off by {found[tool, size]['error']:.2g} at {size} species.")
     measures = {"build": "build_s", "run": "run_ms", "memory": "memory_MB"}
     ratios = {
         f"{label}_vs_roadrunner_{size}": found["libRoadRunner", size][key] / found["jaxbg", size][key]

@@ -22,9 +22,7 @@ _TIGHT = {"solver": "rodas4", "rtol": 1e-8}
 
 
 def run(options: argparse.Namespace) -> dict[str, Any]:
-    rows = [
-        _compare(variant, solver) for variant in "AB" for solver in dict.fromkeys((DEFAULT_SOLVER, "rodas4"))
-    ]
+    rows = [_compare(variant, solver) for variant in "AB" for solver in dict.fromkeys((DEFAULT_SOLVER, "rodas4"))]
     usual = [row for row in rows if row["solver"] == DEFAULT_SOLVER]
     return {
         "ratios": {
@@ -54,9 +52,7 @@ def _compare(variant: str, solver: str) -> dict[str, Any]:
     first_call = time.process_time() - began
     error = abs(float(steady.apd90) - _limit(variant))
     if not error <= TOLERANCE:
-        raise ComputationError(
-            f"With {solver}, the steady APD90 of variant {variant} is {error:.3g} ms off its limit."
-        )
+        raise ComputationError(f"With {solver}, the steady APD90 of variant {variant} is {error:.3g} ms off its limit.")
     paced = simulate(model, Pacing(beats=_LONG_PACING), traces=None, solver=solver).beats.apd90
     needed = int(np.flatnonzero(~(np.abs(paced - paced[-1]) <= TOLERANCE)).max(initial=-1)) + 2
     cost = beat_equivalents(search, repeats=21)

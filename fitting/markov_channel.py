@@ -25,14 +25,10 @@ model = Model(
 
 # Put your own sweeps here: from -90 mV to each level, and then to -50 mV.
 levels, times = np.arange(-60.0, 41.0, 25.0), np.arange(400) * 1e-3
-voltage = np.concatenate(
-    [np.select([times < 0.0095, times < 0.2495], [-90.0, level], -50.0) for level in levels]
-)
+voltage = np.concatenate([np.select([times < 0.0095, times < 0.2495], [-90.0, level], -50.0) for level in levels])
 time, sweep = np.tile(times, len(levels)), np.repeat(levels, len(times))
 clean = channel_current(model, time, voltage, sweep=sweep)
-recording = Recording(
-    time, voltage, clean + np.random.default_rng(0).normal(0, 0.005, len(time)), sweep=sweep
-)
+recording = Recording(time, voltage, clean + np.random.default_rng(0).normal(0, 0.005, len(time)), sweep=sweep)
 
 result = fit_channel(model, recording, blank=0.0, starts=4)
 print(result)

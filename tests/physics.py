@@ -39,9 +39,7 @@ def check_conservation(run, protocol):
         expected = expected + protocol.beats * jaxbg.drift(model, protocol).changes
     amounts = {**dict(zip(model.species, run.end.amounts, strict=True))}
     amounts = np.array([amounts.get(name, run.end.charge / model.constants.faraday) for name in names])
-    assert np.all(np.abs(laws @ amounts - expected) <= 1e-9 * (np.abs(laws) @ np.abs(amounts))), (
-        "a total moved"
-    )
+    assert np.all(np.abs(laws @ amounts - expected) <= 1e-9 * (np.abs(laws) @ np.abs(amounts))), "a total moved"
 
 
 def check_positivity(run, tolerance=5e-4):

@@ -24,10 +24,6 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
 
 
 def test_links_lead_to_files_and_every_page_is_listed():
-    links = {
-        page: re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")) for page in PAGES
-    }
-    assert [
-        (page.name, link) for page in PAGES for link in links[page] if not (page.parent / link).exists()
-    ] == []
+    links = {page: re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")) for page in PAGES}
+    assert [(page.name, link) for page in PAGES for link in links[page] if not (page.parent / link).exists()] == []
     assert {ROOT / link for link in links[PAGES[0]]} >= set(PAGES[1:])

@@ -19,9 +19,7 @@ RATES = {  # opening and closing, in 1/ms
 
 def gate(name: str, copies: int) -> Gate:
     opening, closing = RATES[name]
-    (zf, alpha), (zr, beta) = (
-        np.polyfit(v / constants.thermal_voltage, np.log(1e3 * r), 1) for r in RATES[name]
-    )
+    (zf, alpha), (zr, beta) = (np.polyfit(v / constants.thermal_voltage, np.log(1e3 * r), 1) for r in RATES[name])
     at_rest = opening[0] / (opening[0] + closing[0])
     return Gate.two_state(name, np.exp(alpha), zf, np.exp(beta), zr, start=at_rest, copies=copies)
 

@@ -50,9 +50,7 @@ class _Beat(NamedTuple):
         return self.pulse.amplitude * np.clip(self.times - self.pulse.start, 0, self.pulse.duration)
 
 
-def audit(
-    model: BaseModel, pacing: Pacing | None = None, *, solver: Any = "rodas4", rtol: Any = None
-) -> Audit:
+def audit(model: BaseModel, pacing: Pacing | None = None, *, solver: Any = "rodas4", rtol: Any = None) -> Audit:
     """Find the conservation laws of a model read from CellML or Myokit, and what its stimulus does to them.
 
     Each law is confirmed along one beat of `pacing`, which defaults to the file's own stimulus. A model with
@@ -67,17 +65,13 @@ def audit(
         raise InputError("The audit needs one model with plain numbers. Call it outside jit, grad and vmap.")
     sampler = Sampler(model)
     if len(sampler.symbols) > MAX_STATES:
-        raise InputError(
-            f"{model.name} has {len(sampler.symbols)} states, and the audit's limit is {MAX_STATES}."
-        )
+        raise InputError(f"{model.name} has {len(sampler.symbols)} states, and the audit's limit is {MAX_STATES}.")
     beat = _run(sampler, pacing or Pacing(), solver, _RTOL if rtol is None else rtol)
     found = search(sampler, box_around(sampler, beat.states))
     laws = [_law(sampler, found, beat, law) for law in conserved_quantities(sampler, found)]
     names = [state.name for state in sampler.equations.states]
     undecided = [
-        NearLaw(
-            tuple(names[index] for index in near.states), f"its singular value is {near.singular_value:.1e}"
-        )
+        NearLaw(tuple(names[index] for index in near.states), f"its singular value is {near.singular_value:.1e}")
         for near in found.candidates
         if not _changes(sampler, beat, near)
     ]
@@ -102,9 +96,7 @@ def audit(
 
 def _run(sampler: Sampler, pacing: Pacing, solver: Any, rtol: float) -> _Beat:
     model = sampler.model
-    is_paced = (
-        model.structure.stimulus is not None or pacing.amplitude is not None or pacing.duration is not None
-    )
+    is_paced = model.structure.stimulus is not None or pacing.amplitude is not None or pacing.duration is not None
     pulse = pacing.resolved(model) if is_paced else None
     protocol = pacing if is_paced else Unpaced(_UNPACED if pacing.period is None else np.max(pacing.period))
     run = simulate(model, protocol, traces=[1], solver=solver, rtol=rtol, throw=False)
@@ -120,9 +112,7 @@ def _changes(sampler: Sampler, beat: _Beat, near: Candidate) -> bool:
     after_pulse = beat.states[beat.delivered == beat.delivered[-1]]
     parts = sampler([weight * integral(sampler, term) for term, weight in near.weights.items()], after_pulse)
     moved = parts - parts[0]
-    return bool(
-        np.abs(moved.sum(axis=1)).max() > _REFUTED * np.abs(moved).max() + _ROUNDING * np.abs(parts).max()
-    )
+    return bool(np.abs(moved.sum(axis=1)).max() > _REFUTED * np.abs(moved).max() + _ROUNDING * np.abs(parts).max())
 
 
 def _law(sampler: Sampler, found: Search, beat: _Beat, law: Conserved) -> Law:
@@ -140,9 +130,7 @@ def _law(sampler: Sampler, found: Search, beat: _Beat, law: Conserved) -> Law:
     error = None if beat.failure else float(np.abs(moved.sum(axis=1) - expected).max() / scale)
     per_beat = None
     if beat.pulse is not None:
-        per_beat = float(
-            push[0] * beat.pulse.amplitude * beat.pulse.duration if beat.failure else expected[-1]
-        )
+        per_beat = float(push[0] * beat.pulse.amplitude * beat.pulse.duration if beat.failure else expected[-1])
     names = [state.name for state in sampler.equations.states]
     moving = {term.state for term, column in zip(law.terms, table.T, strict=True) if column.any()}
     return Law(

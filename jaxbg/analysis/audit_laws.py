@@ -68,14 +68,10 @@ def _with_invariants(structure: Any, values: tuple[float, ...]) -> Any:
     found = search(sampler, box_around(sampler, sampler.initial[None]))
     states = structure.equations.states
     invariants = {law.name: _where_it_holds(sampler, law) for law in conserved_quantities(sampler, found)}
-    invariants |= {
-        f"{states[index].name}, which never changes": states[index].symbol for index in found.constant
-    }
+    invariants |= {f"{states[index].name}, which never changes": states[index].symbol for index in found.constant}
     if not invariants:
         return structure
-    return dataclasses.replace(
-        structure, equations=dataclasses.replace(structure.equations, invariants=invariants)
-    )
+    return dataclasses.replace(structure, equations=dataclasses.replace(structure.equations, invariants=invariants))
 
 
 def _where_it_holds(sampler: Sampler, law: Conserved) -> Expr:
@@ -184,9 +180,7 @@ def integral(sampler: Sampler, term: Term) -> Expr:
         grown = [(start + shift) * exp(span * fraction) for fraction in fractions]
         points, widths = [point - shift for point in grown], [point * span for point in grown]
     slopes = [substitute([term.slope], {state: point})[0] for point in points]
-    return total(
-        w / 2 * width * slope for w, width, slope in zip(weights.tolist(), widths, slopes, strict=True)
-    )
+    return total(w / 2 * width * slope for w, width, slope in zip(weights.tolist(), widths, slopes, strict=True))
 
 
 def starts_at_zero(sampler: Sampler, term: Term) -> bool:

@@ -86,16 +86,10 @@ class Law:
             slopes = (f"{m.slope:.6g} for {m.state}" for m in self.members if m.form == "nonlinear")
             lines.append(f"Each h is a nonlinear function. At the start its slope is {', '.join(slopes)}.")
         if self.stimulus_conserves:
-            how = (
-                f"it is assigned to {', '.join(self.carried_by)}"
-                if self.carried_by
-                else "it moves none of these"
-            )
+            how = f"it is assigned to {', '.join(self.carried_by)}" if self.carried_by else "it moves none of these"
             lines.append(f"The stimulus conserves it: {how}.")
         elif self.stimulus_conserves is not None:
-            lines.append(
-                f"The stimulus BREAKS it, by {self.change_per_beat:+.6g}{unit} a beat. {self._advice()}"
-            )
+            lines.append(f"The stimulus BREAKS it, by {self.change_per_beat:+.6g}{unit} a beat. {self._advice()}")
         if self.error is not None:
             lines.append(
                 f"Confirmed by simulation: it changed by {self.simulated_change:+.6g}{unit}, and kept to its "
@@ -146,9 +140,7 @@ class Audit:
     @property
     def initial_values_that_matter(self) -> tuple[str, ...]:
         """Those that change the steady state."""
-        return tuple(
-            dict.fromkeys([*(name for law in self.laws for name in law.states), *self.constant_states])
-        )
+        return tuple(dict.fromkeys([*(name for law in self.laws for name in law.states), *self.constant_states]))
 
     @property
     def limits(self) -> str:
@@ -162,8 +154,7 @@ class Audit:
     def to_dict(self) -> dict[str, Any]:
         """What `jaxbg audit --json` prints."""
         laws = [
-            {"formula": law.formula, "coefficients": law.coefficients, **dataclasses.asdict(law)}
-            for law in self.laws
+            {"formula": law.formula, "coefficients": law.coefficients, **dataclasses.asdict(law)} for law in self.laws
         ]
         return {
             "model": self.model,
@@ -181,13 +172,9 @@ class Audit:
     def __str__(self) -> str:
         count = len(self.laws)
         found = f"{count or 'no'} conservation law{'s' if count > 1 else ''} found"
-        blocks = [
-            f"{self.model}: {found}{f', and {len(self.undecided)} undecided' if self.undecided else ''}."
-        ]
+        blocks = [f"{self.model}: {found}{f', and {len(self.undecided)} undecided' if self.undecided else ''}."]
         for number, law in enumerate(self.laws, 1):
-            blocks.append(
-                "\n".join([f"Law {number}: {law.name}", *(_wrapped(s, "  ") for s in law.sentences())])
-            )
+            blocks.append("\n".join([f"Law {number}: {law.name}", *(_wrapped(s, "  ") for s in law.sentences())]))
         return "\n\n".join([*blocks, *map(_wrapped, self._conclusions())])
 
     def _conclusions(self) -> list[str]:
@@ -198,9 +185,7 @@ class Audit:
         ]
         for state in (law.remedy.state for law in self.laws if law.remedy):
             if any(state in law.states for law in self.laws if law.stimulus_conserves):
-                lines.append(
-                    f"{state} is in another law too. To keep that, take what is added from the outside."
-                )
+                lines.append(f"{state} is in another law too. To keep that, take what is added from the outside.")
         members = ", ".join(dict.fromkeys(name for law in self.laws for name in law.states))
         if self.stimulus_conserves is False:
             lines.append(

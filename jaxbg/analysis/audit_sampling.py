@@ -68,9 +68,7 @@ def box_around(sampler: Sampler, visited: np.ndarray) -> Box:
     """Wider than the range of the states `visited`, and for a gate all the way from shut to open."""
     least, most = visited.min(axis=0), visited.max(axis=0)
     size = np.abs(visited).max(axis=0) + sampler.floors
-    units = [
-        getattr(sampler.equations.outputs.get(state.name), "unit", "") for state in sampler.equations.states
-    ]
+    units = [getattr(sampler.equations.outputs.get(state.name), "unit", "") for state in sampler.equations.states]
     is_positive = least > -1e-2 * sampler.floors
     low = np.where(is_positive, np.maximum(least / 4, 1e-4 * size), least - size / 2)
     high = np.where(is_positive, 4 * size, most + size / 2)

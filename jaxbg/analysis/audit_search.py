@@ -46,12 +46,8 @@ def search(sampler: Sampler, box: Box) -> Search:
     samples, rates, constant = sample_rates(sampler, box, 3 * (degree + 1) * len(states) + 200)
     moving = [index for index, state in enumerate(states) if index not in constant and state.name != CLOCK]
     exact = [term for index in moving for term in exact_terms(sampler, index, samples)]
-    terms = exact + [
-        term for index in moving for term in polynomials(states[index].symbol, index, box, degree)
-    ]
-    nothing = Search(
-        [], np.zeros((0, 0)), whole_flows(sampler, []), constant, np.zeros(0), [], degree, samples
-    )
+    terms = exact + [term for index in moving for term in polynomials(states[index].symbol, index, box, degree)]
+    nothing = Search([], np.zeros((0, 0)), whole_flows(sampler, []), constant, np.zeros(0), [], degree, samples)
     if not terms:
         return nothing
     owners = np.array([term.state for term in terms])
@@ -105,7 +101,5 @@ def _candidate(value: float, vector: np.ndarray, terms: list[Term], matrix: np.n
     shares = np.abs(vector) * np.linalg.norm(matrix, axis=0)
     sizes = np.bincount([term.state for term in terms], shares)
     states = [index for index in np.argsort(-sizes).tolist() if sizes[index] > 1e-4 * sizes.max()]
-    weights = {
-        term: weight for term, weight in zip(terms, vector.tolist(), strict=True) if term.state in states
-    }
+    weights = {term: weight for term, weight in zip(terms, vector.tolist(), strict=True) if term.state in states}
     return Candidate(float(value), weights, states)

@@ -132,9 +132,7 @@ def _split(pacing: Pacing) -> tuple[Pacing, Pacing]:
     names = ("amplitude", "duration", "start", "stimulus", "baseline")
     pulse = {name: getattr(pacing, name) for name in names}
     periods = pacing.period
-    earlier, last = (
-        (periods[:-1], periods[-1]) if periods is not None and np.ndim(periods) else (periods,) * 2
-    )
+    earlier, last = (periods[:-1], periods[-1]) if periods is not None and np.ndim(periods) else (periods,) * 2
     return Pacing(earlier, pacing.beats - 1, **pulse), Pacing(last, 1, **pulse)
 
 
@@ -174,9 +172,7 @@ def _warn_of_errors(found: Energy) -> None:
     model = found.run.model
     scheme = scheme_of(model.structure, False)
     changed = {name for step in scheme.steps if step.law != "source" for name, _ in step.change}
-    if empty := [
-        s.name for s in scheme.pools.values() if s.chemostat and s.name in changed and not model[s.name]
-    ]:
+    if empty := [s.name for s in scheme.pools.values() if s.chemostat and s.name in changed and not model[s.name]]:
         warnings.warn(
             f"The chemostat {empty[0]} is empty, so a reaction that makes it dissipates without bound, "
             "and the energy means nothing. Give it a small concentration.",

@@ -63,9 +63,7 @@ class Mesh(NamedTuple):
         return panel, (time - self.edges[panel]) / xp.where(width > 0, width, 1.0)
 
 
-def mesh_for(
-    sampled: Callable[[AnyArray], Solution], durations: AnyArray, traced_panels: Sequence[int]
-) -> Mesh:
+def mesh_for(sampled: Callable[[AnyArray], Solution], durations: AnyArray, traced_panels: Sequence[int]) -> Mesh:
     """`sampled` runs the window and samples it at given times. Each of `durations` is a segment's.
 
     With concrete values the mesh is refined until it is as fine as the steps. Under a JAX transformation its

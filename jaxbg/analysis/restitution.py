@@ -51,9 +51,7 @@ class Restitution:
 
     def records(self) -> list[dict[str, Any]]:
         rows = zip(self.interval.tolist(), self.di.tolist(), self.apd90.tolist(), self.reasons, strict=True)
-        return [
-            dict(zip(("interval_s", "di_ms", "apd90_ms", "apd90_missing"), row, strict=True)) for row in rows
-        ]
+        return [dict(zip(("interval_s", "di_ms", "apd90_ms", "apd90_missing"), row, strict=True)) for row in rows]
 
     def to_dataframe(self) -> "pd.DataFrame":
         import pandas as pd
@@ -89,9 +87,7 @@ def dynamic_restitution(
     run = None
     for done, period in enumerate(periods, 1):
         if beats:
-            run = simulate(
-                model, repaced(pacing, period=period, beats=beats), start=run, traces=None, **solving
-            )
+            run = simulate(model, repaced(pacing, period=period, beats=beats), start=run, traces=None, **solving)
             rows += _rows(period, run.beats[-3:-1].apd90, run.beats[-2:])
         else:
             try:
@@ -153,9 +149,7 @@ def diastolic_threshold(
     run = _conditioned(model, pacing, beats, solving, short_of=0)
 
     def response(amplitude: float) -> Beats:
-        return simulate(model, repaced(pacing, amplitude=amplitude), start=run, traces=None, **solving).beats[
-            0
-        ]
+        return simulate(model, repaced(pacing, amplitude=amplitude), start=run, traces=None, **solving).beats[0]
 
     def fires(amplitude: float) -> bool:
         return bool(response(amplitude).reason_code != _DID_NOT_FIRE)
@@ -183,16 +177,10 @@ def diastolic_threshold(
 
 def _basic(model: BaseModel, pacing: Pacing | None, beats: Any, least_beats: int = 1) -> Pacing:
     pacing = Pacing() if pacing is None else pacing
-    if (
-        not isinstance(model, BaseModel)
-        or not isinstance(pacing, Pacing)
-        or np.ndim(pacing.resolved(model).period)
-    ):
+    if not isinstance(model, BaseModel) or not isinstance(pacing, Pacing) or np.ndim(pacing.resolved(model).period):
         raise InputError("Rate dependence takes a model, and for `pacing` a Pacing with one period.")
     if is_traced(model, pacing):
-        raise InputError(
-            "Rate dependence is measured outside jit, grad and vmap. Inside them, use steady_state."
-        )
+        raise InputError("Rate dependence is measured outside jit, grad and vmap. Inside them, use steady_state.")
     if beats is not None and (not isinstance(beats, int | np.integer) or beats < least_beats):
         raise InputError(f"beats is {beats}, but must be a whole number, {least_beats} or more.")
     return repaced(pacing, beats=1, baseline=pacing.baseline or "diastolic")
@@ -200,9 +188,7 @@ def _basic(model: BaseModel, pacing: Pacing | None, beats: Any, least_beats: int
 
 def _times(name: str, times: Any) -> np.ndarray:
     if not 1 <= np.size(times) <= MAX_POINTS:
-        raise InputError(
-            f"A restitution curve takes from 1 to {MAX_POINTS:,} intervals, not {np.size(times):,}."
-        )
+        raise InputError(f"A restitution curve takes from 1 to {MAX_POINTS:,} intervals, not {np.size(times):,}.")
     return np.ravel(setting(name, times, "s", "positive"))
 
 

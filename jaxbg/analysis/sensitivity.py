@@ -91,8 +91,7 @@ def by_totals(model: BaseModel, steady: Sensitivity) -> Sensitivity:
         system = conserving(model, Form())
         names, unit, function = system.names, "", functools.partial(totals, system)
     starts = [
-        q.kind == "initial" or (isinstance(model, Model) and q.name.startswith("count:"))
-        for q in model.quantities
+        q.kind == "initial" or (isinstance(model, Model) and q.name.startswith("count:")) for q in model.quantities
     ]
     derivatives = np.zeros(0)
     if names:
@@ -103,9 +102,7 @@ def by_totals(model: BaseModel, steady: Sensitivity) -> Sensitivity:
         known = rows * steady.derivatives[: len(starts)][starts]
         derivatives = columns * np.linalg.lstsq(slopes * rows[:, None] * columns, known, rcond=None)[0]
     amounts = np.asarray(function(model.values)) if names else np.zeros(0)
-    return Sensitivity(
-        steady.of, steady.value, steady.unit, names, amounts, (unit,) * len(names), derivatives
-    )
+    return Sensitivity(steady.of, steady.value, steady.unit, names, amounts, (unit,) * len(names), derivatives)
 
 
 def trace_sensitivity(
@@ -125,9 +122,7 @@ def trace_sensitivity(
     """
     _check_request(model, protocol, steady)
     if steady and not isinstance(protocol, Pacing):
-        raise InputError(
-            "A state of rest has no trace over time. Pace the model, or follow it for a duration."
-        )
+        raise InputError("A state of rest has no trace over time. Pace the model, or follow it for a duration.")
     names = _chosen_inputs(model, by)
     solving = _with_tolerance(solving)
 
@@ -152,19 +147,13 @@ def trace_sensitivity(
     # The last group is filled up, so that all share one compiled shape.
     groups = np.resize(positions, (-(-len(names) // _DIRECTIONS), min(len(names), _DIRECTIONS)))
     columns = np.arange(len(values))
-    changes = np.concatenate(
-        [jax.vmap(change)((group[:, None] == columns) * model.values) for group in groups]
-    )
-    changes = np.where(
-        _breaks_laws(model)[positions, None] if steady else False, np.nan, changes[: len(names)]
-    )
+    changes = np.concatenate([jax.vmap(change)((group[:, None] == columns) * model.values) for group in groups])
+    changes = np.where(_breaks_laws(model)[positions, None] if steady else False, np.nan, changes[: len(names)])
     return TraceSensitivity(of, unit, np.ravel(times), np.asarray(plain[of]), names, changes.T)
 
 
 def _check_request(model: Any, protocol: Any, steady: bool) -> None:
-    if not isinstance(model, BaseModel) or not (
-        isinstance(protocol, Protocol) or (steady and protocol is None)
-    ):
+    if not isinstance(model, BaseModel) or not (isinstance(protocol, Protocol) or (steady and protocol is None)):
         raise InputError("A sensitivity takes a model and then a protocol, such as Pacing(beats=10).")
     if is_traced(model, protocol) or np.ndim(model.values) != 1:
         raise InputError(
@@ -177,16 +166,12 @@ def _with_tolerance(solving: dict[str, Any]) -> dict[str, Any]:
     return solving | {"rtol": DEFAULT_RTOL if solving.get("rtol") is None else solving["rtol"]}
 
 
-def _measurer(
-    model: BaseModel, protocol: Any, of: Output, steady: bool, solving: dict[str, Any]
-) -> Callable[..., Any]:
+def _measurer(model: BaseModel, protocol: Any, of: Output, steady: bool, solving: dict[str, Any]) -> Callable[..., Any]:
     _check_request(model, protocol, steady)
     if steady:
         return functools.partial(steady_state, **_with_tolerance(solving))
     needs_trace = callable(of) or of.startswith(("flux:", "current:", "supply:"))
-    return functools.partial(
-        simulate, **{"traces": "last" if needs_trace else None, **_with_tolerance(solving)}
-    )
+    return functools.partial(simulate, **{"traces": "last" if needs_trace else None, **_with_tolerance(solving)})
 
 
 def _output(result: Solution | SteadyState, of: Output) -> AnyArray:
@@ -202,9 +187,7 @@ def _output(result: Solution | SteadyState, of: Output) -> AnyArray:
     return result[of][-1] if len(result.t) else result.final[of]
 
 
-def _plain_output(
-    measure: Callable[..., Any], model: BaseModel, protocol: Any, of: Output
-) -> tuple[float, str]:
+def _plain_output(measure: Callable[..., Any], model: BaseModel, protocol: Any, of: Output) -> tuple[float, str]:
     """The output and its unit, from outside any transformation, where a failure can say why."""
     result = measure(model, protocol)
     value = _output(result, of)

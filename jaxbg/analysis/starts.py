@@ -48,9 +48,7 @@ class StartComparison:
     def message(self) -> str:
         if self.can_share_steady_state:
             return "The two starts have the same moieties and chemostats, so they can share a steady state."
-        return (
-            f"The two starts lead to different steady states: they differ in {', '.join(self.differences)}."
-        )
+        return f"The two starts lead to different steady states: they differ in {', '.join(self.differences)}."
 
 
 def compare_starts(first: BaseModel, second: BaseModel, *, rtol: float = 1e-9) -> StartComparison:
@@ -151,20 +149,14 @@ def _sizes(model: BaseModel) -> np.ndarray:
     amounts = dict(zip(model.species, np.abs(model.amounts), strict=True))  # type: ignore[attr-defined]
     structure = model.structure
     if structure.has_membrane:
-        amounts[laws_of(structure).membrane] = abs(model["Cm"] * model["V"]) / (
-            1e3 * structure.constants.faraday
-        )
-    return np.array(
-        [sum(abs(float(n)) * amounts[s] for s, n in m.coefficients.items()) for m in moieties(model)]
-    )
+        amounts[laws_of(structure).membrane] = abs(model["Cm"] * model["V"]) / (1e3 * structure.constants.faraday)
+    return np.array([sum(abs(float(n)) * amounts[s] for s, n in m.coefficients.items()) for m in moieties(model)])
 
 
 def _unreachable(model: BaseModel, missed: list[str]) -> str:
     for channel in model.structure.channels:
         if f"{channel.name} channel" in missed:
-            return (
-                f"The total of the {channel.name} channel is no part of the start. Set count:{channel.name}."
-            )
+            return f"The total of the {channel.name} channel is no part of the start. Set count:{channel.name}."
     return (
         f"No start of {model.name} has these totals: {', '.join(missed)} cannot be reached with amounts "
         "of 0 or more while the other moieties keep theirs. Totals are in fmol. Change them less."

@@ -147,9 +147,7 @@ def _cycle(model: BaseModel, pacing: Pacing, system: Conserving, found: Found, n
     is_used: AnyArray = (np.arange(len(found.ends)) < notes.period) & (notes.status == int(Status.OK))
     statuses = xp.where(is_used, int(Status.OK), int(Status.BAD_INPUT))
     endings = Ending(xp.where(is_used[:, None], found.ends, found.y), statuses, None, None)
-    return beats_of(
-        model.values, pacing.resolved(model).baseline, system.reduced, Run(endings, found.marks, None), 1
-    )
+    return beats_of(model.values, pacing.resolved(model).baseline, system.reduced, Run(endings, found.marks, None), 1)
 
 
 def _failure(result: SteadyState, system: Conserving, max_period_beats: int) -> NoSteadyState:

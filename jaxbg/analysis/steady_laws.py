@@ -47,9 +47,7 @@ def conserving(model: BaseModel, form: Form) -> Conserving:
     model = _undifferentiated(model)
     # The laws at the file's own values nearly always hold, and then other values compile nothing again.
     defaults = getattr(model.structure, "defaults", None)
-    usual = _conserving(
-        with_laws(model.with_values(np.array(defaults)) if defaults else model).structure, form
-    )
+    usual = _conserving(with_laws(model.with_values(np.array(defaults)) if defaults else model).structure, form)
     if is_traced(model) or laws_hold(model, usual):
         return usual
     return _conserving(with_laws(model).structure, form)

@@ -152,9 +152,7 @@ class SteadyState(Record):
     @property
     def _cycle(self) -> Any:
         if self.cycle is None:
-            raise InputError(
-                "This steady state is not paced, so it has no beats. Use Pacing as the protocol."
-            )
+            raise InputError("This steady state is not paced, so it has no beats. Use Pacing as the protocol.")
         return self.cycle
 
     @property

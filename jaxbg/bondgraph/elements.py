@@ -131,9 +131,7 @@ def label(element: Element) -> str:
 
 
 def number(element: Element, field: str, domain: str = "real") -> float:
-    return checked(
-        Quantity(f"The {field} of {label(element)}", "", "parameter", domain), getattr(element, field)
-    )
+    return checked(Quantity(f"The {field} of {label(element)}", "", "parameter", domain), getattr(element, field))
 
 
 def _require_one(element: Element, first: str, second: str) -> None:

@@ -116,13 +116,9 @@ class BondGraph:
 
     def _add_module(self, module: "BondGraph") -> None:
         if module.name in self._modules:
-            raise InputError(
-                f"Two modules of {self.name} are named {module.name!r}. Use module.renamed(...)."
-            )
+            raise InputError(f"Two modules of {self.name} are named {module.name!r}. Use module.renamed(...).")
         self._modules.add(module.name)
-        outer = {
-            name: name if name in module.shared else f"{module.name}.{name}" for name in module._elements
-        }
+        outer = {name: name if name in module.shared else f"{module.name}.{name}" for name in module._elements}
         for name, element in module._elements.items():
             changes: dict[str, Any] = {"name": outer[name]}
             if isinstance(element, C) and element.calcium in outer:
@@ -136,9 +132,7 @@ class BondGraph:
     def _add_chain(self, chain: str) -> None:
         names = [name.strip() for name in chain.split("->")] if isinstance(chain, str) else []
         if len(names) < 2 or not all(names):
-            raise InputError(
-                f"Cannot read the bonds {chain!r}. Write them as a chain of names: 'A -> r -> B'."
-            )
+            raise InputError(f"Cannot read the bonds {chain!r}. Write them as a chain of names: 'A -> r -> B'.")
         modulates = names[-1].endswith(_MODULATOR) and names[-1] not in self._elements
         names[-1] = names[-1].removesuffix(_MODULATOR) if modulates else names[-1]
         for name in (name for name in names if name not in self._elements):

@@ -45,8 +45,7 @@ class Translation:
             elif isinstance(e, Se):
                 parts.append(_chemostat(e, constants))
         reactions = (
-            self._reaction(load) if isinstance(load, Re) else self._one_port(load, constants)
-            for load in self.loads
+            self._reaction(load) if isinstance(load, Re) else self._one_port(load, constants) for load in self.loads
         )
         return [*parts, *reactions]
 
@@ -56,9 +55,7 @@ class Translation:
     def _split(self, load: Load, effort: Effort) -> tuple[Side, Fraction]:
         """The species in an effort, and its multiple of the membrane's voltage."""
         voltages = self._voltages(effort)
-        z = next(
-            (voltages.get(name, Fraction(0)) for name in self.weights if self.weights[name]), Fraction(0)
-        )
+        z = next((voltages.get(name, Fraction(0)) for name in self.weights if self.weights[name]), Fraction(0))
         if any(voltages.get(name, 0) != z * weight for name, weight in self.weights.items()):
             names = [name for name in self.capacitors if name in voltages or self.weights[name]]
             raise InputError(
@@ -84,9 +81,7 @@ class Translation:
         (forward, zf), (reverse, zr) = ports["forward"], ports["reverse"]
         is_ghk = isinstance(reaction, Re_GHK)
         batteries = [e for name, _ in forward + reverse if isinstance(e := self.wiring.elements[name], Se)]
-        if is_ghk and (
-            ports.get("modulator", ((), zf - zr)) != ((), zf - zr) or any(e.voltage for e in batteries)
-        ):
+        if is_ghk and (ports.get("modulator", ((), zf - zr)) != ((), zf - zr) or any(e.voltage for e in batteries)):
             raise InputError(
                 f"The modulator of {label(reaction)} must be the electrical part of its forward less its "
                 f"reverse affinity ({float(zf - zr):g} F V), and that must come from a C. No other is "
@@ -103,11 +98,7 @@ class Translation:
         taken, given = (tuple((name, sign * n) for name, n in species if sign * n > 0) for sign in (1, -1))
         per_picoampere = 1e3 / constants.faraday  # fmol/s
         if isinstance(load, R):
-            drive = (
-                constants.thermal_voltage * per_picoampere
-                if effort.is_electrical
-                else constants.thermal_energy
-            )
+            drive = constants.thermal_voltage * per_picoampere if effort.is_electrical else constants.thermal_energy
             kappa = drive / number(load, "resistance", "positive")
             return _as_reaction(load, format_equation(taken, given), z, Fraction(0), kappa, "linear")
         assert isinstance(load, Sf)
@@ -119,9 +110,7 @@ class Translation:
 
 
 def _as_reaction(load: Load, equation: str, zf: Fraction, zr: Fraction, kappa: float, law: str) -> Reaction:
-    return Reaction(
-        load.name, equation, zf=float(zf), zr=float(zr), kappa=kappa, law=law, component=load.component
-    )
+    return Reaction(load.name, equation, zf=float(zf), zr=float(zr), kappa=kappa, law=law, component=load.component)
 
 
 def _chemostat(source: Se, constants: Constants) -> Species:

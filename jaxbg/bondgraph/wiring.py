@@ -90,8 +90,7 @@ class Wiring:
             return {last: _transformed(element, efforts[known[0]])}
         if len({efforts[index].is_electrical for index in known}) > 1:
             raise InputError(
-                f"{label(element)} joins electrical and chemical bonds. Put a TF(name, z=valence) between "
-                "them."
+                f"{label(element)} joins electrical and chemical bonds. Put a TF(name, z=valence) between them."
             )
         points_in = {index: self.bonds[index].head == name for index in bonds}
         terms = (efforts[index].times(1 if points_in[index] != points_in[last] else -1) for index in known)

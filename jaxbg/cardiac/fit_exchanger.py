@@ -56,10 +56,7 @@ _EXPERIMENTS = (
     _Experiment(
         "Kimura et al., Nae",
         "Kimura_Nae.csv",
-        tuple(
-            _Curve(f"Nae {nae:g} mM", Bath(0.0, nae, 430e-6, 1.0), _every_10_mv(-110, 50))
-            for nae in _SODIUM_LEVELS
-        ),
+        tuple(_Curve(f"Nae {nae:g} mM", Bath(0.0, nae, 430e-6, 1.0), _every_10_mv(-110, 50)) for nae in _SODIUM_LEVELS),
         0,
         _SODIUM_LEVELS,
     ),
@@ -87,9 +84,7 @@ def exchanger_problem(folder: PathLike | None = None) -> Problem:
     observed, points, references = [], [], []
     for experiment in _EXPERIMENTS:
         if folder is None:
-            curves = [
-                (c.voltages, luo_rudy.exchanger_current(c.voltages, *c.bath)) for c in experiment.curves
-            ]
+            curves = [(c.voltages, luo_rudy.exchanger_current(c.voltages, *c.bath)) for c in experiment.curves]
         else:
             curves = _recorded(experiment, Path(folder))
         reference, size = (part[experiment.reference] for part in curves[-1])
@@ -206,15 +201,11 @@ def _recorded(experiment: _Experiment, folder: Path) -> list[tuple[np.ndarray, n
             )
         wanted = wanted if experiment.levels else v[v >= wanted[0]]
         if len(wanted) < 2 or np.ptp(wanted) < 1:
-            raise InputError(
-                f"{table.path} needs two or more points from -120 mV up, voltage first and in mV."
-            )
+            raise InputError(f"{table.path} needs two or more points from -120 mV up, voltage first and in mV.")
         curves.append((wanted, np.interp(wanted, v, current)))
     voltage, size = (part[experiment.reference] for part in curves[-1])
     if size == 0:
-        raise InputError(
-            f"{table.path}: {columns[-1]} is 0 at {voltage:g} mV, where the currents are normalised."
-        )
+        raise InputError(f"{table.path}: {columns[-1]} is 0 at {voltage:g} mV, where the currents are normalised.")
     return curves
 
 
@@ -232,7 +223,5 @@ def _current_columns(experiment: _Experiment, table: Table) -> list[str]:
         return [stated[level] for level in experiment.levels]
     if len(names) != len(experiment.curves):
         wanted = ", ".join(curve.label for curve in experiment.curves)
-        raise InputError(
-            f"{table.path} has {len(table.names)} columns, but needs the voltage, then {wanted}."
-        )
+        raise InputError(f"{table.path} has {len(table.names)} columns, but needs the voltage, then {wanted}.")
     return names

@@ -119,9 +119,7 @@ def _f_curves(values: Mapping[str, Any], data: tuple[Any, Any]) -> Any:
 def _f_clamps(values: Mapping[str, Any], times: Any) -> Any:
     """O1 + O2 in each clamp. At a fixed voltage the scheme is linear, so this is two exponentials."""
     v = np.array([[clamp[0]] for clamp in _F_CLAMPS], dtype=float)
-    in_o1, in_o2 = (
-        np.array([[clamp[1] == state] for clamp in _F_CLAMPS], dtype=float) for state in ("O1", "O2")
-    )
+    in_o1, in_o2 = (np.array([[clamp[1] == state] for clamp in _F_CLAMPS], dtype=float) for state in ("O1", "O2"))
     (a1, b1), (a2, b2) = gate_rates(values, v, "f1."), gate_rates(values, v, "f2.")
     determinant = a1 * b2 + a2 * b1 + b1 * b2
     gap = jnp.sqrt((a1 + b1 - a2 - b2) ** 2 + 4 * a1 * a2)

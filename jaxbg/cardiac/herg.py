@@ -86,9 +86,7 @@ def sine_wave_protocol(interval: float = 1e-4) -> tuple[np.ndarray, np.ndarray]:
     return time, levels[step] + np.where(step == WAVE_STEP, wave, 0.0)
 
 
-def synthetic_recording(
-    model: Model, noise: float = 0.025, interval: float = 1e-4, seed: int = 0
-) -> Recording:
+def synthetic_recording(model: Model, noise: float = 0.025, interval: float = 1e-4, seed: int = 0) -> Recording:
     """The model's current under the sine wave protocol, with normal noise of `noise` nA."""
     time, voltage = sine_wave_protocol(interval)
     current = channel_current(model, time, voltage)

@@ -22,9 +22,7 @@ def l_type_channel(
     release = Reaction("fCa", "bound <-> free + 2 Cai", _RELEASE[calcium_inactivation], _BINDING)
     calcium_gate = Gate("fCa", {"free": 0.1, "bound": 0.9}, [release], open=["free"])
     scheme = [gates["d"].gate("d", 0.01), _f_gate(gates["f1"], gates["f2"]), calcium_gate]
-    return Channel(
-        "LCC", scheme, [Pore("Ca", permeabilities["CaL"]), Pore("K", permeabilities["KL"])], count=50000
-    )
+    return Channel("LCC", scheme, [Pore("Ca", permeabilities["CaL"]), Pore("K", permeabilities["KL"])], count=50000)
 
 
 def _f_gate(first: GateKinetics, second: GateKinetics) -> Gate:

@@ -31,8 +31,7 @@ _IONS = {
     "total K": _table("Ki 1 Ke 1 NaK1 2 NaK2 1 NaK12 1 NaK13 2 NaK14 2 NaK15 2"),
     "total Na": _table("Nai 1 Nae 1 NaK4 1 NaK5 2 NaK6 3 NaK7 3 NaK8 3 NaK9 2 NaK10 1 NCX1 3 NCX6 3"),
     "total Ca": _table(
-        "Cai 1 Cae 1 NCX3 1 NCX4 1 TRPNCa 1 CMDNCa 1 "
-        "LCC_S001 2 LCC_S011 2 LCC_S021 2 LCC_S101 2 LCC_S111 2 LCC_S121 2"
+        "Cai 1 Cae 1 NCX3 1 NCX4 1 TRPNCa 1 CMDNCa 1 LCC_S001 2 LCC_S011 2 LCC_S021 2 LCC_S101 2 LCC_S111 2 LCC_S121 2"
     ),
 }
 _CHARGES = _table(
@@ -121,15 +120,11 @@ def _table_1() -> Iterator[Check]:
     found = {variant: moieties(cell(variant)) for variant in VARIANTS}
     for variant, count in zip(VARIANTS, (13, 10, 9), strict=True):
         yield _claim(f"Table 1, {variant}: number of moieties", count, len(found[variant]))
-        yield _claim(
-            f"Table 1, {variant}: charge is conserved", variant != "C", CHARGE in found[variant].names
-        )
+        yield _claim(f"Table 1, {variant}: charge is conserved", variant != "C", CHARGE in found[variant].names)
     for name, count in _STATE_COUNTS.items():
         yield _claim(f"Table 1: states in {name}", count, int(sum(found["C"][name].coefficients.values())))
     for name, printed in _IONS.items():
-        yield _claim(
-            f"Table 1: {name}", _sorted_formula(printed), _sorted_formula(found["A"][name].coefficients)
-        )
+        yield _claim(f"Table 1: {name}", _sorted_formula(printed), _sorted_formula(found["A"][name].coefficients))
 
 
 def _sorted_formula(coefficients: Mapping[str, Any]) -> str:
@@ -140,9 +135,7 @@ def _charges() -> Iterator[Check]:
     ours = moieties(cell("A"))[CHARGE].coefficients
     for name in {**_CHARGES, **ours}:
         # The paper's coefficients are sums of z values that are rounded to four places.
-        yield _number(
-            f"Charge moiety: coefficient of {name}", _CHARGES.get(name, "0"), float(ours.get(name, 0)), 1e-4
-        )
+        yield _number(f"Charge moiety: coefficient of {name}", _CHARGES.get(name, "0"), float(ours.get(name, 0)), 1e-4)
 
 
 def _table_2() -> Iterator[Check]:
@@ -166,12 +159,8 @@ def _drift(runs: Runs) -> Iterator[Check]:
         course, stated = runs.courses[Case(variant, stimulus)], variant != "C" and stimulus != "conservative"
         name = f"Figure 4, {variant}, {stimulus} stimulus: drifts"
         earlier = int(0.9 * (len(course.beats["beat"]) - 1))
-        yield _claim(
-            f"{name} in pacing", stated, not _same_beat(course, course, (earlier, -1)), _too_short(runs)
-        )
-        yield _claim(
-            f"{name} by its moieties", stated, drift(cell(variant), Pacing(stimulus=stimulus)).drifts
-        )
+        yield _claim(f"{name} in pacing", stated, not _same_beat(course, course, (earlier, -1)), _too_short(runs))
+        yield _claim(f"{name} by its moieties", stated, drift(cell(variant), Pacing(stimulus=stimulus)).drifts)
     yield _number("Figure 4: initial charge (fmol)", "-5882.2", runs.courses[Case("B")].charge[0])
     differential, algebraic = (run.beats for run in runs.voltage_forms.values())
     agree = all(np.abs(differential[key] - algebraic[key]).max() < gap for key, gap in _SAME_BEAT.items())

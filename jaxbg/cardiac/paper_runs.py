@@ -44,9 +44,7 @@ class Runs(NamedTuple):
     voltage_forms: dict[str, Solution]  # variant B, with the differential and the algebraic voltage
 
 
-def paper_runs(
-    beats: int = BEATS, progress: Callable[[int, int], None] | None = None, **solving: Any
-) -> Runs:
+def paper_runs(beats: int = BEATS, progress: Callable[[int, int], None] | None = None, **solving: Any) -> Runs:
     cases = [Case(variant, stimulus) for variant in VARIANTS for stimulus in STIMULI]
     cases += [Case(variant, ic=ic) for variant in VARIANTS for ic in STARTS[1:]]
     pacing, model, courses = Pacing(beats=beats), cell("B"), {}
@@ -58,9 +56,7 @@ def paper_runs(
                 progress(len(courses), len(cases))
     first_beats: list[Energy] = []
     for _ in range(3):
-        first_beats.append(
-            energy(model, Pacing(), start=first_beats[-1].run if first_beats else None, **solving)
-        )
+        first_beats.append(energy(model, Pacing(), start=first_beats[-1].run if first_beats else None, **solving))
     short = Pacing(beats=min(beats, _VOLTAGE_FORM_BEATS))
     forms = {form: simulate(model, short, voltage=form, **solving) for form in ("differential", "algebraic")}
     return Runs(first_beats, courses, forms)

@@ -33,9 +33,7 @@ _SHIFTS: dict[int, dict[str, float]] = {
 }
 _INITIAL_CHARGE = -13039.0  # fC
 _HYDROLYSIS = 11900.0  # J/mol, the standard free energy with concentrations in M
-STIMULUS = Stimulus(
-    amplitude=300.0, duration=1e-4, start=0.3, period=1.0, baseline="end", carrier=("Ki", "Ke")
-)
+STIMULUS = Stimulus(amplitude=300.0, duration=1e-4, start=0.3, period=1.0, baseline="end", carrier=("Ki", "Ke"))
 
 
 def cell(

@@ -32,13 +32,9 @@ def command(
     bond_graph_of(setup.model)
     if duration is not None and (beat is not None or whole_beat):
         raise InputError("Give --beat to pace the model or --duration to run it unpaced, not both.")
-    protocol = (
-        setup.pacing(_DEFAULT_BEAT if beat is None else beat) if duration is None else Unpaced(duration)
-    )
+    protocol = setup.pacing(_DEFAULT_BEAT if beat is None else beat) if duration is None else Unpaced(duration)
     with progress("Simulating") as report:
-        found = energy(
-            setup.model, protocol, over="beat" if whole_beat else None, progress=report, **setup.solving
-        )
+        found = energy(setup.model, protocol, over="beat" if whole_beat else None, progress=report, **setup.solving)
     missing = found.run.beats.reasons[-1] if np.isnan(found.total) else None
     if out:
         _write(found, out)
@@ -66,9 +62,7 @@ def command(
 
 
 def _print(found: Energy) -> None:
-    print(
-        f"{found.run.model.name} dissipates {found.total:.5g} pJ from {found.start:g} s to {found.end:g} s."
-    )
+    print(f"{found.run.model.name} dissipates {found.total:.5g} pJ from {found.start:g} s to {found.end:g} s.")
     shares = sorted(found.by_component.items(), key=lambda item: -item[1])
     rows = [(name, pj, f"{pj / found.total:.1%}" if found.total > 0 else None) for name, pj in shares]
     print_table("Dissipated", ["component", "pJ", "share"], rows)

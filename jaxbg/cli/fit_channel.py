@@ -22,9 +22,7 @@ def command(
     model: Annotated[str, typer.Argument(metavar="MODEL", help="herg, cardiac, or a model file.")],
     data: Annotated[
         list[Path],
-        typer.Argument(
-            metavar="DATA...", help="Recordings (CSV, Myokit zip, ABF), or tables of curves (CSV)."
-        ),
+        typer.Argument(metavar="DATA...", help="Recordings (CSV, Myokit zip, ABF), or tables of curves (CSV)."),
     ],
     channel: Annotated[str | None, typer.Option(metavar="NAME", help="If the model has several.")] = None,
     changes: Annotated[
@@ -34,9 +32,7 @@ def command(
         float | None, typer.Option(help="Of the experiment. Default: the model's, which for herg is 21.4.")
     ] = None,
     blank_ms: Annotated[float, typer.Option(min=0, help="Left out after each voltage step.")] = 5.0,
-    predict: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Data to predict, and not to fit.")
-    ] = None,
+    predict: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Data to predict, and not to fit.")] = None,
     columns: Annotated[
         list[str] | None, _pairs("--column", "QUANTITY=NAME", "Which is the time, voltage, current or sweep.")
     ] = None,
@@ -63,8 +59,7 @@ def command(
     spec = find_channel(start, channel)
     reading = {"columns": assignments("--column", columns), "units": assignments("--unit", units)}
     fitted, unfitted = (
-        [found for path in paths for found in read_channel_data(path, **reading)]
-        for paths in (data, predict or [])
+        [found for path in paths for found in read_channel_data(path, **reading)] for paths in (data, predict or [])
     )
     unfitted = named_apart(unfitted) if unfitted else []
     for measurement in unfitted:  # A fault in one should show before the fit, and not after it.
@@ -168,9 +163,7 @@ def _print(summary: dict[str, Any]) -> None:
         print(note)
 
 
-def _write(
-    result: "ChannelFit", predictions: dict[str, "Prediction"], summary: dict[str, Any], folder: Path
-) -> None:
+def _write(result: "ChannelFit", predictions: dict[str, "Prediction"], summary: dict[str, Any], folder: Path) -> None:
     import pandas as pd
 
     from jaxbg.io.formats import save_model
@@ -180,9 +173,7 @@ def _write(
     result.fit.save(folder / "fit.json")
     save_model(result.model, folder / "fitted.yaml")
     rows = _parameter_rows(summary)
-    write_csv(
-        folder / "parameters.csv", pd.DataFrame(rows, columns=["name", "value", "standard_error", "unit"])
-    )
+    write_csv(folder / "parameters.csv", pd.DataFrame(rows, columns=["name", "value", "standard_error", "unit"]))
     for stem, group in (("fit", result.predictions), ("prediction", predictions)):
         for number, (observed, values) in enumerate(group.values(), 1):
             columns = {

@@ -10,8 +10,8 @@ from jaxbg.errors import ComputationError
 from jaxbg.files import write_csv
 
 if TYPE_CHECKING:
-    from jaxbg.cardiac.fit_report import Paced
     from jaxbg.cardiac.fit_study import Fits
+    from jaxbg.report.fit_sections import Paced
 
 
 def command(
@@ -24,16 +24,14 @@ def command(
         ),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the random starts.")] = 0,
-    beats: Annotated[
-        int, typer.Option(min=1, help="How long to pace the refitted and the published cell.")
-    ] = 10,
+    beats: Annotated[int, typer.Option(min=1, help="How long to pace the refitted and the published cell.")] = 10,
     out: OutFolder = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Redo every fit of Pan et al., then build the cell from them and pace it."""
-    from jaxbg.cardiac.fit_report import cell_section, exchanger_caution, loss_section, pace_both
     from jaxbg.cardiac.fit_study import fit_luo_rudy
     from jaxbg.fit import Fit
+    from jaxbg.report.fit_sections import cell_section, exchanger_caution, loss_section, pace_both
 
     with progress("Fitting") as report:
         fits = fit_luo_rudy(ncx_data, seed=seed, progress=report)
@@ -66,13 +64,11 @@ def command(
 def _write(fits: "Fits", paced: "Paced", folder: Path) -> None:
     import pandas as pd
 
-    from jaxbg.cardiac.fit_report import report_sections
     from jaxbg.report.figures import save_figure
+    from jaxbg.report.fit_sections import report_sections
 
     for section in report_sections(fits, paced):
         if section.rows:
-            write_csv(
-                folder / f"{section.name}.csv", pd.DataFrame(section.rows, columns=list(section.columns))
-            )
+            write_csv(folder / f"{section.name}.csv", pd.DataFrame(section.rows, columns=list(section.columns)))
         if section.figure is not None:
             save_figure(section.figure, folder / f"{section.name}.png")

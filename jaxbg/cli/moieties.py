@@ -52,9 +52,7 @@ def _of_model(
     if total:
         nearest = nearest_start(model, assignments("--total", total))  # type: ignore[arg-type]
         result["nearest_start"] = {
-            name: nearest[name]
-            for name in model.names
-            if abs(nearest[name] - model[name]) > 1e-14 * abs(model[name])
+            name: nearest[name] for name in model.names if abs(nearest[name] - model[name]) > 1e-14 * abs(model[name])
         }
     _report(model.name, found, result, out, as_json)
     if total and not as_json:
@@ -73,9 +71,7 @@ def command(**options: Any) -> None:
         if not network.has_membrane:
             found = [
                 Moiety(name, dict(law), sum(count * network.amounts[s] for s, count in law.items()))
-                for name, law in conservation_laws(
-                    network.changes, network.chemostats, network.amounts
-                ).items()
+                for name, law in conservation_laws(network.changes, network.chemostats, network.amounts).items()
             ]
             result = {"unit": network.unit, **_unstimulated(network.name)}
             _report(network.name, found, result, options["out"], options["as_json"])
@@ -113,9 +109,7 @@ def _with_ic(model: BaseModel, ic: int | None) -> BaseModel:
     return model.set({name: other[name] for name in ions})
 
 
-def _report(
-    name: str, found: Sequence[Moiety], result: Mapping[str, Any], out: Path | None, as_json: bool
-) -> None:
+def _report(name: str, found: Sequence[Moiety], result: Mapping[str, Any], out: Path | None, as_json: bool) -> None:
     rows = [(moiety.name, moiety.value, formula(moiety.coefficients)) for moiety in found]
     if out:
         _write(found, out)
@@ -138,6 +132,4 @@ def _write(found: Sequence[Moiety], folder: Path) -> None:
     import pandas as pd
 
     rows = [(m.name, float(m.value), s, float(n)) for m in found for s, n in m.coefficients.items()]
-    write_csv(
-        folder / "moieties.csv", pd.DataFrame(rows, columns=["moiety", "value", "species", "coefficient"])
-    )
+    write_csv(folder / "moieties.csv", pd.DataFrame(rows, columns=["moiety", "value", "species", "coefficient"]))

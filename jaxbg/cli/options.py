@@ -81,9 +81,7 @@ def _setup(
     ] = "differential",
 ) -> Setup:
     chosen_solver(solver, rtol)
-    cell_options = _given(
-        variant=variant and variant.upper(), ic=ic, calcium_inactivation=calcium_inactivation
-    )
+    cell_options = _given(variant=variant and variant.upper(), ic=ic, calcium_inactivation=calcium_inactivation)
     found = find_model(
         model,
         cell_options,

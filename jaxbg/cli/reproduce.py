@@ -37,8 +37,8 @@ def command(
         probe.unlink()
     sections = []
     if out and fits:
-        from jaxbg.cardiac.fit_report import report_sections
         from jaxbg.cardiac.fit_study import fit_luo_rudy
+        from jaxbg.report.fit_sections import report_sections
 
         with progress("Fitting") as report:
             sections = report_sections(fit_luo_rudy(ncx_data, progress=report))

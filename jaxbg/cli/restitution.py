@@ -25,9 +25,7 @@ def command(
         typer.Option(metavar="SECONDS,...", help="Of the dynamic curve, in the order to pace them."),
     ] = None,
     intervals: Annotated[str | None, typer.Option(metavar="SECONDS,...", help="From S1 to S2.")] = None,
-    beats: Annotated[
-        int | None, typer.Option(help="Pace this many beats in place of each steady state.")
-    ] = None,
+    beats: Annotated[int | None, typer.Option(help="Pace this many beats in place of each steady state.")] = None,
     out: OutFolder = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -45,9 +43,7 @@ def command(
             curves["s1s2"] = s1s2_restitution(model, times[1], pacing, **options)
         threshold = diastolic_threshold(model, pacing, **options) if "threshold" in chosen else None
     pulse = pacing.resolved(model)
-    result: dict[str, Any] = {
-        name: {"points": c.records(), "max_slope": c.max_slope} for name, c in curves.items()
-    }
+    result: dict[str, Any] = {name: {"points": c.records(), "max_slope": c.max_slope} for name, c in curves.items()}
     if threshold is not None:
         result["threshold"] = {
             "amplitude_A_per_F": threshold,
@@ -76,9 +72,7 @@ def _seconds(flag: str, text: str | None) -> list[float] | None:
     try:
         return None if text is None else [float(number) for number in text.split(",")]
     except ValueError:
-        raise InputError(
-            f"Cannot read {flag} {text!r}. Give seconds between commas, such as 1,0.5,0.3."
-        ) from None
+        raise InputError(f"Cannot read {flag} {text!r}. Give seconds between commas, such as 1,0.5,0.3.") from None
 
 
 def _write(curves: dict[str, Restitution], threshold: dict[str, float] | None, folder: Path) -> None:

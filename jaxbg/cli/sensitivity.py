@@ -26,16 +26,10 @@ def command(
         str | None, typer.Option(metavar="NAME", help="A biomarker, a species or a state. Default: apd90_ms.")
     ] = None,
     beat: Annotated[int | None, typer.Option(help=f"At this beat. Default: {_DEFAULT_BEAT}.")] = None,
-    steady: Annotated[
-        bool, typer.Option("--steady", help="At the steady state, and by each moiety too.")
-    ] = False,
-    duration: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="After this long, unpaced.")
-    ] = None,
+    steady: Annotated[bool, typer.Option("--steady", help="At the steady state, and by each moiety too.")] = False,
+    duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="After this long, unpaced.")] = None,
     unpaced: UnpacedFlag = False,
-    trace: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Of this trace over time, such as V.")
-    ] = None,
+    trace: Annotated[str | None, typer.Option(metavar="NAME", help="Of this trace over time, such as V.")] = None,
     by: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Only this input, or a pattern such as 'scale:*'."),
@@ -114,9 +108,7 @@ def _show(
         print_json(result)
         return
     print(f"{table.of} is {f'{table.value:.6g} {table.unit}'.strip()} {where}.")
-    shown = (
-        f"The {top} largest of {len(table.names)} elasticities" if len(table.names) > top else "Elasticities"
-    )
+    shown = f"The {top} largest of {len(table.names)} elasticities" if len(table.names) > top else "Elasticities"
     for title, part in ((shown, table), ("By each conserved total, with the others fixed", totals)):
         if part and part.names:
             rows = part.to_dataframe().head(top)
@@ -140,8 +132,7 @@ def _show_trace(table: TraceSensitivity, where: str, top: int, out: Path | None,
         return
     peaks = {name: abs(table[name]).argmax() for name in table.names}
     rows = [
-        (name, size, table[name][peaks[name]], table.t[peaks[name]])
-        for name, size in table.root_mean_squares.items()
+        (name, size, table[name][peaks[name]], table.t[peaks[name]]) for name, size in table.root_mean_squares.items()
     ]
     title = f"d {table.of} / d ln(input) {where}" + (f", in {table.unit}" if table.unit else "")
     print_table(title, ["input", "root mean square", "largest", "at (s)"], rows[:top])

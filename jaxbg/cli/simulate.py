@@ -23,9 +23,7 @@ _MOST_ROWS = 20
 @runs_model
 def command(
     setup: Setup,
-    beats: Annotated[
-        int | None, typer.Option(help=f"How many beats to pace. Default: {_DEFAULT_BEATS}.")
-    ] = None,
+    beats: Annotated[int | None, typer.Option(help=f"How many beats to pace. Default: {_DEFAULT_BEATS}.")] = None,
     duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="Run this long, unpaced.")] = None,
     clamp: Annotated[
         list[str] | None,
@@ -36,13 +34,9 @@ def command(
     ] = None,
     at: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="SECONDS:NAME=VALUE", help="A timed change: 5:Ke=8, or 5:scale:K=0.5. Repeatable."
-        ),
+        typer.Option(metavar="SECONDS:NAME=VALUE", help="A timed change: 5:Ke=8, or 5:scale:K=0.5. Repeatable."),
     ] = None,
-    traces: Annotated[
-        str | None, typer.Option(help="Beats whose traces --out keeps: last, all, or 1,2,10.")
-    ] = None,
+    traces: Annotated[str | None, typer.Option(help="Beats whose traces --out keeps: last, all, or 1,2,10.")] = None,
     out: OutFolder = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -78,9 +72,7 @@ def print_beats(title: str, beats: Beats) -> None:
     records = beats.records()
     keys = ["beat", *(key for key in STANDARD_KEYS if key in beats.columns)]
     stride = -(-len(records) // _MOST_ROWS)
-    shown = [
-        record for index, record in enumerate(records, 1) if index in (1, len(records)) or index % stride == 0
-    ]
+    shown = [record for index, record in enumerate(records, 1) if index in (1, len(records)) or index % stride == 0]
     print_table(
         f"{title} (APD90 with the {beats.baseline} baseline)",
         keys,
@@ -91,9 +83,7 @@ def print_beats(title: str, beats: Beats) -> None:
         missing.setdefault(record["apd90_missing"], []).append(record["beat"])
     for reason, numbers in missing.items():
         if reason:
-            print(
-                f"No APD90 in {len(numbers)} of {len(records)} beats, first in beat {numbers[0]}: {reason}."
-            )
+            print(f"No APD90 in {len(numbers)} of {len(records)} beats, first in beat {numbers[0]}: {reason}.")
 
 
 def _protocol(
@@ -107,9 +97,7 @@ def _protocol(
             f"it, not both {given[0]} and {given[1]}."
         )
     if clamp:
-        return VoltageClamp(
-            [_step("--clamp", text, (2, 3), "0.5:-80, or 0.2:-120:40 for a ramp") for text in clamp]
-        )
+        return VoltageClamp([_step("--clamp", text, (2, 3), "0.5:-80, or 0.2:-120:40 for a ramp") for text in clamp])
     if inject:
         steps = [_step("--inject", text, (2,), "0.002:30") for text in inject]
         return CurrentClamp(steps, stimulus=setup.pulse["stimulus"])
@@ -126,9 +114,7 @@ def _change(text: str) -> Change:
     time, _, assignment = text.partition(":")
     name, _, value = (part.strip() for part in assignment.partition("="))
     if not (name and value):
-        raise InputError(
-            f"Cannot read --at {text!r}. Write it as SECONDS:NAME=VALUE, such as 5:Ke=8 or 5:scale:K=0.5."
-        )
+        raise InputError(f"Cannot read --at {text!r}. Write it as SECONDS:NAME=VALUE, such as 5:Ke=8 or 5:scale:K=0.5.")
     return Change(time, {name: value})
 
 
@@ -138,9 +124,7 @@ def _kept(text: str | None) -> str | list[int]:
     try:
         return [int(number) for number in str(text).split(",")]
     except ValueError:
-        raise InputError(
-            f"Cannot read --traces {text!r}. Give last, all, or beat numbers such as 1,2,10."
-        ) from None
+        raise InputError(f"Cannot read --traces {text!r}. Give last, all, or beat numbers such as 1,2,10.") from None
 
 
 def _write(run: Solution, folder: Path) -> None:

@@ -16,9 +16,7 @@ from jaxbg.errors import InputError
 from jaxbg.files import write_csv
 from jaxbg.simulate.pacing import Pacing
 
-UnpacedFlag = Annotated[
-    bool, typer.Option("--unpaced", help="No stimulus. A model that has none needs no flag.")
-]
+UnpacedFlag = Annotated[bool, typer.Option("--unpaced", help="No stimulus. A model that has none needs no flag.")]
 
 
 @runs_model

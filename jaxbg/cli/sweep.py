@@ -42,13 +42,9 @@ def command(
     ] = None,
     random: Annotated[int | None, _option("Members", "Draw N from the ranges.", metavar="N")] = None,
     latin: Annotated[int | None, _option("Members", "A Latin hypercube of N.", metavar="N")] = None,
-    sobol: Annotated[
-        int | None, _option("Members", "Sobol indices, from N (ranges + 2) members.", metavar="N")
-    ] = None,
+    sobol: Annotated[int | None, _option("Members", "Sobol indices, from N (ranges + 2) members.", metavar="N")] = None,
     seed: Annotated[int, _option("Members", "Of the sample. Default: 0.")] = 0,
-    beats: Annotated[
-        int | None, typer.Option(help=f"How many beats to pace. Default: {_DEFAULT_BEATS}.")
-    ] = None,
+    beats: Annotated[int | None, typer.Option(help=f"How many beats to pace. Default: {_DEFAULT_BEATS}.")] = None,
     steady: Annotated[bool, typer.Option("--steady", help="Find each member's steady state.")] = False,
     duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="Run this long, unpaced.")] = None,
     of: Annotated[str | None, typer.Option(help="The result to plot, and to take Sobol indices of.")] = None,
@@ -71,9 +67,7 @@ def command(
     members = as_members(source, sweepable(setup.model, protocol))
     if of or sobol:
         # A member without values is refused at once, and shows the columns before any work is done.
-        blank = sweep(
-            setup.model, protocol, dict.fromkeys(members.names, np.nan), steady=steady, **setup.solving
-        )
+        blank = sweep(setup.model, protocol, dict.fromkeys(members.names, np.nan), steady=steady, **setup.solving)
         of = result_named(blank, of or "apd90_ms")
     running: dict[str, Any] = {
         "max_steps": max_steps,
@@ -135,10 +129,7 @@ def _members(
     if grid:
         return Members.grid({name: _axis(name, text) for name, text in assignments("--grid", grid).items()})
     texts = assignments("--range", ranges)
-    ends = {
-        name: _numbers(f"--range {name}={text}", text.removesuffix(":log"), ":")
-        for name, text in texts.items()
-    }
+    ends = {name: _numbers(f"--range {name}={text}", text.removesuffix(":log"), ":") for name, text in texts.items()}
     ((design, count),) = counts.items()
     sample: Any = {"random": Members.random, "latin": Members.latin_hypercube, "sobol": Members.sobol}[design]
     return sample(ends, count, seed=seed, log=[name for name, text in texts.items() if text.endswith(":log")])
@@ -192,18 +183,14 @@ def _records(results: "xr.Dataset") -> Iterator[dict[str, Any]]:
     groups = {
         "inputs": {name: name.removeprefix(INPUT) for name in with_role(results, "start", "setting")},
         "moieties": {name: name.removeprefix(MOIETY) for name in with_role(results, "total")},
-        "final": {
-            name: name.removeprefix(FINAL) for name in with_role(results, "result") if name.startswith(FINAL)
-        },
+        "final": {name: name.removeprefix(FINAL) for name in with_role(results, "result") if name.startswith(FINAL)},
     }
     always = dict.fromkeys(("beat", *STANDARD_KEYS) if "apd90_ms" in results else ())
     for block in tables(results):
         known = block.notna() & ~block.isin([np.inf, -np.inf, ""])
         for row in block.astype(object).where(known, None).itertuples(index=False, name=None):
             flat = dict(zip(block.columns, row, strict=True))
-            nested = {
-                group: {key: flat.pop(name) for name, key in keys.items()} for group, keys in groups.items()
-            }
+            nested = {group: {key: flat.pop(name) for name, key in keys.items()} for group, keys in groups.items()}
             yield flat | {key: flat.get(key) for key in always} | nested
 
 
@@ -212,9 +199,7 @@ def _print_json(results: "xr.Dataset", indices: "xr.Dataset | None") -> None:
     print('{"members": [', end="")
     for index, record in enumerate(_records(results)):
         print(", " * bool(index) + json.dumps(record, allow_nan=False), end="")
-    print(
-        "]" + ("" if indices is None else f', "sobol": {json.dumps(indices.to_dataframe().to_dict())}') + "}"
-    )
+    print("]" + ("" if indices is None else f', "sobol": {json.dumps(indices.to_dataframe().to_dict())}') + "}")
 
 
 def _print_tables(results: "xr.Dataset", failed: np.ndarray, indices: "xr.Dataset | None") -> None:
@@ -223,9 +208,7 @@ def _print_tables(results: "xr.Dataset", failed: np.ndarray, indices: "xr.Datase
     count = results.sizes["member"]
     names = ["member", *with_role(results, "start", "setting")[:_MOST_RESULTS], "status"]
     names += [*with_role(results, "result")[:_MOST_RESULTS], CLASS]
-    title = f"{results.attrs['model']}: {count:,} members" + f", the first {_MOST_ROWS}" * (
-        count > _MOST_ROWS
-    )
+    title = f"{results.attrs['model']}: {count:,} members" + f", the first {_MOST_ROWS}" * (count > _MOST_ROWS)
     print_table(title, names, zip(*(results[name][:_MOST_ROWS].values for name in names), strict=True))
     for member in failed[:_MOST_FAILURES]:
         print(f"Member {member} failed. {results['reason'][member].item()}")

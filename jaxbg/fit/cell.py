@@ -74,9 +74,7 @@ def fit_cell(
 
     # Beats before the one in view would bring back the rugged loss, so at first it is paced alone.
     alone = [
-        dataclasses.replace(m, pacing=one_beat(model, m), steady=False)
-        if m.steady or m.pacing.beats > 1
-        else m
+        dataclasses.replace(m, pacing=one_beat(model, m), steady=False) if m.steady or m.pacing.beats > 1 else m
         for m in measurements
         if isinstance(m, Trace)
     ]
@@ -93,16 +91,12 @@ def fit_cell(
         progress=progress,
     )
     observed = fit.observed[:-1]
-    return dataclasses.replace(
-        fit, observed=observed, predicted={s.name: fit.predicted[s.name] for s in observed}
-    )
+    return dataclasses.replace(fit, observed=observed, predicted={s.name: fit.predicted[s.name] for s in observed})
 
 
 def _predict(model: BaseModel, study: _Study) -> list[Any]:
     box, values = study.box, model.values[study.positions]
-    coordinates = (
-        jnp.where(box.log, jnp.log(jnp.where(box.log, values, 1.0)), values) - box.origin
-    ) / box.width
+    coordinates = (jnp.where(box.log, jnp.log(jnp.where(box.log, values, 1.0)), values) - box.origin) / box.width
     return [*measure(model, study.runs, study.readings, study.solving), coordinates]
 
 
@@ -120,17 +114,13 @@ def _parameter(model: BaseModel, parameter: str | Parameter) -> Parameter:
     return Parameter(parameter, lower, upper, log=value > 0, start_range=(low, high), guess=value)
 
 
-def _series(
-    model: BaseModel, measurements: Sequence[Trace | Biomarker], horizon: float | None
-) -> list[Series]:
+def _series(model: BaseModel, measurements: Sequence[Trace | Biomarker], horizon: float | None) -> list[Series]:
     outputs, series = reduced(model.structure, Form(True, "differential")).equations.outputs, []
     for index, m in enumerate(measurements):
         earlier = sum(other.name == m.name for other in measurements[:index])
         name, weight = f"{m.name} ({earlier + 1})" if earlier else m.name, 1 / m.noise**2
         if isinstance(m, Biomarker):
-            series.append(
-                Series(name, m.periods, m.values, weight=weight, x_label="period (s)", y_label=m.name)
-            )
+            series.append(Series(name, m.periods, m.values, weight=weight, x_label="period (s)", y_label=m.name))
             continue
         if horizon is not None:
             stimulus, _ = last_beat(model, m)

@@ -46,15 +46,11 @@ def plan(measurements: Sequence[Trace | Biomarker]) -> tuple[list[Run], list[Rea
         shared = np.unique(np.concatenate(axes))
         for index, axis in zip(members, axes, strict=True):
             readings[index] = Reading(len(runs), measurements[index].name, np.searchsorted(shared, axis))
-        runs.append(
-            Run(first.pacing, first.steady, *((shared, None) if isinstance(first, Trace) else (None, shared)))
-        )
+        runs.append(Run(first.pacing, first.steady, *((shared, None) if isinstance(first, Trace) else (None, shared))))
     return runs, [readings[index] for index in range(len(measurements))]
 
 
-def measure(
-    model: BaseModel, runs: Sequence[Run], readings: Sequence[Reading], solving: dict[str, Any]
-) -> list[Any]:
+def measure(model: BaseModel, runs: Sequence[Run], readings: Sequence[Reading], solving: dict[str, Any]) -> list[Any]:
     """NaN where the cell fails, lacks a biomarker, or has no steady state with every beat alike."""
     results = [_outputs(model, run, solving) for run in runs]
     return [results[run][name][rows] for run, name, rows in readings]
@@ -72,9 +68,7 @@ def one_beat(model: BaseModel, trace: Trace) -> Pacing:
     schedule = trace.pacing.schedule(model)
     start = schedule.pause if trace.steady else schedule.segments[-1, 0, 0]
     period = np.ravel(trace.pacing.resolved(model).period)[-1]
-    settings = {
-        name: getattr(trace.pacing, name) for name in ("amplitude", "duration", "stimulus", "baseline")
-    }
+    settings = {name: getattr(trace.pacing, name) for name in ("amplitude", "duration", "stimulus", "baseline")}
     return Pacing(period, start=start, **settings)
 
 
@@ -82,9 +76,7 @@ def check(model: BaseModel, measurement: Trace | Biomarker) -> None:
     """Raise now what would only be a NaN under JAX."""
     if isinstance(measurement, Biomarker):
         for period in measurement.periods:
-            Pacing(
-                period, amplitude=measurement.pacing.amplitude, duration=measurement.pacing.duration
-            ).schedule(model)
+            Pacing(period, amplitude=measurement.pacing.amplitude, duration=measurement.pacing.duration).schedule(model)
         return
     _, length = last_beat(model, measurement)
     if measurement.time[0] < 0 or measurement.time[-1] > length * (1 + 1e-9):
@@ -100,11 +92,7 @@ def _outputs(model: BaseModel, run: Run, solving: dict[str, Any]) -> Any:
 
     def last_biomarkers(period: Any) -> Any:
         pacing = eqx.tree_at(lambda p: p.period, run.pacing, period, is_leaf=lambda leaf: leaf is None)
-        return (
-            settled(pacing).beat
-            if run.steady
-            else simulate(model, pacing, traces="none", **solving).beats[-1]
-        )
+        return settled(pacing).beat if run.steady else simulate(model, pacing, traces="none", **solving).beats[-1]
 
     if run.periods is not None:
         return jax.lax.map(last_biomarkers, run.periods)

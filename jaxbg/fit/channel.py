@@ -126,9 +126,7 @@ def fit_channel(
     model = model.set(fixed)
     parameters = free_parameters(model, spec, measurements)
     if from_model:
-        parameters = [
-            dataclasses.replace(p, guess=float(np.clip(model[p.name], p.lower, p.upper))) for p in parameters
-        ]
+        parameters = [dataclasses.replace(p, guess=float(np.clip(model[p.name], p.lower, p.upper))) for p in parameters]
     arguments = (model, spec, measurements, parameters, dict(fixed or {}), blank)
     problem = channel_problem(*arguments)
     _require_enough_points(problem)

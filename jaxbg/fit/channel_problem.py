@@ -58,9 +58,7 @@ def predict(model: Model, data: tuple[str, Sequence[Target]]) -> list[Any]:
         elif gate:
             value = kinetics.steady_open(gates[gate], at)
         else:
-            value = math.prod(
-                (kinetics.steady_open(g, at) ** g.copies for g in gates.values()), start=1 + 0 * at
-            )
+            value = math.prod((kinetics.steady_open(g, at) ** g.copies for g in gates.values()), start=1 + 0 * at)
             value = value * kinetics.open_current(at) if kind == "current" else value
         predictions.append(value * 1e6 / model["Cm"] if per_capacitance else value)
     return predictions
@@ -74,21 +72,13 @@ def compared(
     current_label = f"current ({measurement.unit})"
     if isinstance(measurement, Recording):
         chosen: Any = _thinned(measurement) if thinned else slice(None)
-        wave = (
-            waveform(measurement, channel, chosen, 2 * _THINNED_MOVE)
-            if thinned
-            else waveform(measurement, channel)
-        )
+        wave = waveform(measurement, channel, chosen, 2 * _THINNED_MOVE) if thinned else waveform(measurement, channel)
         kept, current = measurement.kept(blank), measurement.current
         if not np.ptp(current[kept]):
-            raise InputError(
-                f"{name}: the current never changes outside the blanked times, so it says nothing."
-            )
+            raise InputError(f"{name}: the current never changes outside the blanked times, so it says nothing.")
         weight = kept[chosen] / (np.count_nonzero(kept[chosen]) * np.ptp(current[kept]) ** 2)
         times = measurement.elapsed[chosen]
-        series = Series(
-            name, times, current[chosen], weight=weight, x_label="time (s)", y_label=current_label
-        )
+        series = Series(name, times, current[chosen], weight=weight, x_label="time (s)", y_label=current_label)
         return series, Target("current", wave, None, in_density)
     kind, values, is_time = measurement.kind, measurement.values, measurement.kind == "time_constant"
     spread = np.ptp(values) or np.abs(values).max() or 1.0 if kind == "current" else 1.0
@@ -99,9 +89,7 @@ def compared(
         weight=1 / (len(values) * spread**2),
         log=is_time,
         x_label="V (mV)",
-        y_label={"time_constant": "time constant (ms)", "steady_state": "open fraction"}.get(
-            kind, current_label
-        ),
+        y_label={"time_constant": "time constant (ms)", "steady_state": "open fraction"}.get(kind, current_label),
     )
     gate = _gate_of(channel, measurement)
     return series, Target(kind, measurement.voltage, gate and gate.name, in_density and kind == "current")
@@ -122,9 +110,7 @@ def channel_problem(
     )
 
 
-def free_parameters(
-    model: Model, channel: ChannelSpec, measurements: Sequence[Measurement]
-) -> list[Parameter]:
+def free_parameters(model: Model, channel: ChannelSpec, measurements: Sequence[Measurement]) -> list[Parameter]:
     """Those of each gate that the measurements bear on, and the channel's scale if a current was measured."""
     kinetics, parameters = Kinetics(model, channel.name), []
     for gate in channel.gates:

@@ -46,9 +46,7 @@ def waveform(
     is_step, is_new = np.zeros(len(recording.time), bool), np.append(False, recording.new_sweeps)
     is_step[recording.steps] = True
     voltage, is_step, is_new = recording.voltage[chosen], is_step[chosen][1:], is_new[chosen][1:]
-    pieces = np.where(is_step | is_new, 1, np.ceil(np.abs(np.diff(voltage)) / largest_move).clip(1)).astype(
-        int
-    )
+    pieces = np.where(is_step | is_new, 1, np.ceil(np.abs(np.diff(voltage)) / largest_move).clip(1)).astype(int)
     samples = np.append(0, np.cumsum(pieces))
     voltage = np.interp(np.arange(samples[-1] + 1), samples, voltage)
     lengths = np.repeat(np.where(is_new, 0.0, np.diff(recording.time[chosen])) / pieces, pieces)
@@ -86,9 +84,7 @@ def _two_states(kinetics: Kinetics, gate: GateSpec, wave: Waveform) -> Array:
 def _markov(kinetics: Kinetics, gate: GateSpec, wave: Waveform) -> Array:
     lookup = wave.lookup
     assert lookup is not None
-    changes = jnp.moveaxis(
-        _exponential_less_one(kinetics.generator(gate, lookup.voltage) * lookup.duration), -1, 0
-    )
+    changes = jnp.moveaxis(_exponential_less_one(kinetics.generator(gate, lookup.voltage) * lookup.duration), -1, 0)
     starts = jnp.stack(kinetics.steady_state(gate, lookup.first_voltages), axis=1)
     is_open = np.isin(gate.states, gate.open)
 
@@ -114,9 +110,7 @@ def _exponential_less_one(generators: Array) -> Array:
     squarings = jnp.clip(jnp.nan_to_num(jnp.ceil(jnp.log2(largest)) + 7), 0, _MOST_SQUARINGS)
     small = generators / 2**squarings
     change = small + times(small, small / 2 + times(small, small) / 6)
-    return jax.lax.fori_loop(
-        0, squarings.astype(int), lambda _, x: with_diagonal(2 * x + times(x, x)), change
-    )
+    return jax.lax.fori_loop(0, squarings.astype(int), lambda _, x: with_diagonal(2 * x + times(x, x)), change)
 
 
 def _lookup(voltage: np.ndarray, halves: np.ndarray, new_sweep: np.ndarray) -> Lookup:

@@ -116,13 +116,9 @@ def find_channel(model: BaseModel, name: str | None) -> ChannelSpec:
     """The channel of that name, or the model's only one."""
     channels = {c.name: c for c in model.structure.channels} if isinstance(model, Model) else {}
     if not channels:
-        raise InputError(
-            f"{model.name} has no channel of gates and pores to fit. Describe one in a model file."
-        )
+        raise InputError(f"{model.name} has no channel of gates and pores to fit. Describe one in a model file.")
     if name is None and len(channels) > 1:
-        raise InputError(
-            f"{model.name} has the channels {', '.join(channels)}. Name the one to fit (--channel)."
-        )
+        raise InputError(f"{model.name} has the channels {', '.join(channels)}. Name the one to fit (--channel).")
     if name is not None and name not in channels:
         raise unknown_name("channel", name, channels)
     return channels[name or next(iter(channels))]

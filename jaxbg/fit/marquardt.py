@@ -88,12 +88,8 @@ def refine(
     size = starts.shape[1]
     scalar, vector = np.zeros(lanes), np.zeros((lanes, size))
     region = jax.tree.map(lambda _: scalar, _search().init(vector[0], None))
-    state = _Lane(
-        vector, Linearised(scalar, vector, np.zeros((lanes, size, size))), vector, region, scalar, scalar
-    )
-    occupants = np.where(
-        np.arange(lanes) < len(starts), np.arange(lanes), -1
-    )  # the start in each lane, or -1
+    state = _Lane(vector, Linearised(scalar, vector, np.zeros((lanes, size, size))), vector, region, scalar, scalar)
+    occupants = np.where(np.arange(lanes) < len(starts), np.arange(lanes), -1)  # the start in each lane, or -1
     fresh, trials, waiting, best = np.ones(lanes, bool), starts[occupants], lanes, np.inf
     ends: dict[int, End] = {}
     while len(ends) < len(starts):
@@ -102,9 +98,7 @@ def refine(
         state, status = _advance(state, trials, at, fresh, objective.box.lower, objective.box.upper, settings)
         status, trials, fresh = np.asarray(status), np.array(state.trial), np.zeros(lanes, bool)
         for lane in np.flatnonzero((status != Status.RUNNING) & (occupants >= 0)):
-            point, steps, *linearised = (
-                np.asarray(part)[lane] for part in (state.point, state.steps, *state.at)
-            )
+            point, steps, *linearised = (np.asarray(part)[lane] for part in (state.point, state.steps, *state.at))
             ends[occupants[lane]] = End(point, Linearised(*linearised), Status(status[lane]), int(steps))
             if status[lane] != Status.NOT_FINITE:
                 best = min(best, linearised[0])
@@ -125,9 +119,7 @@ def _search() -> optx.ClassicalTrustRegion:
 def _advance(
     state: _Lane, trials: Array, at: Linearised, fresh: Array, lower: Array, upper: Array, settings: Array
 ) -> tuple[_Lane, Array]:
-    return jax.vmap(_step, in_axes=(0, 0, 0, 0, None, None, None))(
-        state, trials, at, fresh, lower, upper, settings
-    )
+    return jax.vmap(_step, in_axes=(0, 0, 0, 0, None, None, None))(state, trials, at, fresh, lower, upper, settings)
 
 
 def _step(
@@ -159,22 +151,17 @@ def _step(
     steps = jnp.where(fresh, 1, lane.steps + 1)
     pace = jnp.where(fresh, 1.0, 0.7 * lane.pace - 0.3 * jnp.log(jnp.where(accept, ratio, 1.0)))
     promised = -jnp.dot(here.grad, move)
-    still = ~fresh & (
-        ((jnp.abs(1 - ratio) <= tolerance) & (promised <= tolerance)) | (jnp.max(jnp.abs(move)) < 1e-10)
-    )
+    still = ~fresh & (((jnp.abs(1 - ratio) <= tolerance) & (promised <= tolerance)) | (jnp.max(jnp.abs(move)) < 1e-10))
     # Stationary: alone, no parameter could gain 0.01% of the loss, or would move by a millionth of its range.
     slope, stiffness = jnp.abs(here.grad), jnp.diag(here.hessian.as_matrix())
-    stationary = jnp.all(
-        (slope <= 1e-2 * jnp.sqrt(stiffness)) | (slope <= 1e-6 * stiffness) | (slope <= 1e-4)
-    )
+    stationary = jnp.all((slope <= 1e-2 * jnp.sqrt(stiffness)) | (slope <= 1e-6 * stiffness) | (slope <= 1e-4))
     status = jnp.select(
         [
             fresh & ~finite,
             (at.loss == 0) | (still & stationary),
             still,
             steps >= max_steps,
-            (jnp.log(jnp.minimum(at.loss / best, 10.0)) > 1e-2 + _PATIENCE * pace)
-            | (at.loss / best > hopeless),
+            (jnp.log(jnp.minimum(at.loss / best, 10.0)) > 1e-2 + _PATIENCE * pace) | (at.loss / best > hopeless),
         ],
         [Status.NOT_FINITE, Status.CONVERGED, Status.STALLED, Status.OUT_OF_STEPS, Status.ABANDONED],
         Status.RUNNING,

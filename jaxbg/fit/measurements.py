@@ -36,14 +36,10 @@ class Recording:
     def __post_init__(self) -> None:
         _store_columns(self, "sample", ("time", "voltage", "current"))
         if not 2 <= len(self.time) <= MAX_SAMPLES:
-            raise InputError(
-                f"{self.name} must have from 2 to {MAX_SAMPLES:,} samples, not {len(self.time):,}."
-            )
+            raise InputError(f"{self.name} must have from 2 to {MAX_SAMPLES:,} samples, not {len(self.time):,}.")
         sweep = np.zeros(len(self.time), int) if self.sweep is None else np.asarray(self.sweep)
         if sweep.shape != self.time.shape:
-            raise InputError(
-                f"{self.name}: sweep must hold a label for each of the {len(self.time)} samples."
-            )
+            raise InputError(f"{self.name}: sweep must hold a label for each of the {len(self.time)} samples.")
         object.__setattr__(self, "sweep", sweep)
         if (late := np.flatnonzero((np.diff(self.time) <= 0) & ~self.new_sweeps) + 1).size:
             now, before = self.time[late[0]], self.time[late[0] - 1]
@@ -148,9 +144,7 @@ def _store_columns(record: Recording | Curve, row: str, fields: tuple[str, ...])
         if column.ndim != 1 or column.shape != np.shape(np.atleast_1d(getattr(record, fields[0]))):
             raise InputError(f"{record.name}: {', '.join(fields)} must be flat lists of one length.")
         if (bad := np.flatnonzero(~np.isfinite(column))).size:
-            raise InputError(
-                f"{record.name}, {row} {bad[0] + 1}: {field} is {column[bad[0]]}, not a finite number."
-            )
+            raise InputError(f"{record.name}, {row} {bad[0] + 1}: {field} is {column[bad[0]]}, not a finite number.")
         object.__setattr__(record, field, column)
     if fault := implausible("voltage", record.voltage):
         raise InputError(f"{record.name}, {row} {fault[0] + 1}: {fault[1]}")

@@ -152,9 +152,7 @@ def _approach(
         point, state, best, lowest = carry
         value, gradient = jax.value_and_grad(log_loss)(point)
         best, lowest = jnp.where(value < lowest, point, best), jnp.fmin(value, lowest)
-        update, state = optimiser.update(
-            gradient, state, point, value=value, grad=gradient, value_fn=log_loss
-        )
+        update, state = optimiser.update(gradient, state, point, value=value, grad=gradient, value_fn=log_loss)
         moved = jnp.clip(point + update, objective.box.lower, objective.box.upper)
         return jnp.where(jnp.isfinite(moved).all(), moved, best), state, best, lowest
 
@@ -164,9 +162,7 @@ def _approach(
     return jax.vmap(run)(points)
 
 
-def _conclude(
-    problem: Problem, objective: Objective, ends: list[End], observations: int, lanes: int, seed: int
-) -> Fit:
+def _conclude(problem: Problem, objective: Objective, ends: list[End], observations: int, lanes: int, seed: int) -> Fit:
     losses = np.array([np.inf if end.status == Status.NOT_FINITE else end.at.loss for end in ends])
     if not np.isfinite(losses).any():
         raise ComputationError(
@@ -199,9 +195,7 @@ def _conclude(
         message="Converged." if converged else f"Did not converge: {_FAILURES[best.status]}",
         seed=int(seed),
         losses=losses,
-        agreed=int(
-            np.sum((losses <= best.at.loss * (1 + _SAME_LOSS) + exact) | (np.isfinite(losses) & beside))
-        ),
+        agreed=int(np.sum((losses <= best.at.loss * (1 + _SAME_LOSS) + exact) | (np.isfinite(losses) & beside))),
         evaluations=sum(end.steps for end in ends),
         standard_errors=dict(zip(names, errors.tolist(), strict=True)),
         correlations=correlations,

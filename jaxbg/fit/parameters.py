@@ -39,9 +39,7 @@ class Parameter:
             raise InputError(f"{self.name} needs finite bounds, or a finite start_range to draw starts from.")
         if not self.lower <= low < high <= self.upper:
             raise InputError(f"{self.name}: start_range {self.start_range} must rise, within the bounds.")
-        if self.guess is not None and not (
-            math.isfinite(self.guess) and self.lower <= self.guess <= self.upper
-        ):
+        if self.guess is not None and not (math.isfinite(self.guess) and self.lower <= self.guess <= self.upper):
             raise InputError(f"{self.name}: the guess {self.guess} is outside {self.lower} to {self.upper}.")
         if self.log and (low <= 0 or (self.guess is not None and self.guess <= 0)):
             raise InputError(f"{self.name} is on a log scale, so its starts must lie above 0.")
@@ -80,9 +78,7 @@ class Box(NamedTuple):
         return jnp.where(self.log, jnp.exp(jnp.where(self.log, transformed, 0.0)), transformed)
 
 
-def draw_starts(
-    parameters: Sequence[Parameter], count: int, seed: int
-) -> Float[np.ndarray, "count parameters"]:
+def draw_starts(parameters: Sequence[Parameter], count: int, seed: int) -> Float[np.ndarray, "count parameters"]:
     """A Latin hypercube in the box's coordinates, with any guesses in its first row."""
     generator = np.random.default_rng(seed)
     strata = generator.permuted(np.tile(np.arange(count)[:, None], len(parameters)), axis=0)
@@ -90,7 +86,5 @@ def draw_starts(
     box = Box.of(parameters)
     for column, parameter in enumerate(parameters):
         if parameter.guess is not None:
-            points[0, column] = (parameter.transformed(parameter.guess) - box.origin[column]) / box.width[
-                column
-            ]
+            points[0, column] = (parameter.transformed(parameter.guess) - box.origin[column]) / box.width[column]
     return points

@@ -109,18 +109,14 @@ class Problem:
 
     def by_series(self, joined: Any) -> dict[str, np.ndarray]:
         """Cut predictions that lie end to end into the series."""
-        parts = np.split(
-            np.asarray(joined), np.cumsum([len(series.y) for series in self.observed], dtype=int)
-        )
+        parts = np.split(np.asarray(joined), np.cumsum([len(series.y) for series in self.observed], dtype=int))
         return {series.name: part for series, part in zip(self.observed, parts, strict=False)}
 
     def objective(self) -> "Objective":
         """The problem as a function of the optimisers' coordinates."""
         numbers, rest = eqx.partition(self.data, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
         constants, structure = jax.tree.flatten(rest)
-        y, weight = (
-            np.concatenate([[], *(getattr(s, part) for s in self.observed)]) for part in ("y", "weight")
-        )
+        y, weight = (np.concatenate([[], *(getattr(s, part) for s in self.observed)]) for part in ("y", "weight"))
         series = tuple((s.name, len(s.y), s.log) for s in self.observed)
         targets = np.where(weight > 0, y, 1.0)
         np.log(targets, out=targets, where=_is_logarithmic(series))
@@ -198,9 +194,7 @@ class Objective:
         parts = [jnp.ravel(jnp.asarray(part, dtype=float)) for part in output]
         for (name, size, _), part in zip(self.series, parts, strict=True):
             if part.size != size:
-                raise InputError(
-                    f"{name}: there are {part.size} predicted values for {size} observed points."
-                )
+                raise InputError(f"{name}: there are {part.size} predicted values for {size} observed points.")
         return jnp.concatenate(parts)
 
 
@@ -219,7 +213,5 @@ def _within_domain(parameter: Parameter, model: BaseModel) -> Parameter:
         try:
             model.set({parameter.name: bound})
         except InputError as error:
-            raise InputError(
-                f"The bounds of {parameter.name} are too wide. At one of them, {error}"
-            ) from error
+            raise InputError(f"The bounds of {parameter.name} are too wide. At one of them, {error}") from error
     return dataclasses.replace(parameter, unit=parameter.unit or quantity.unit)

@@ -37,9 +37,7 @@ class Fit:
     losses: np.ndarray  # where each start ended; infinite where the prediction was not finite
     agreed: int  # the starts that ended at the best loss or at the best point
     evaluations: int  # of the Jacobian, over all starts
-    standard_errors: Mapping[
-        str, float
-    ]  # infinite where the loss is flat; NaN if no point is left for the noise
+    standard_errors: Mapping[str, float]  # infinite where the loss is flat; NaN if no point is left for the noise
     correlations: np.ndarray  # in the order of `parameters`; NaN where the loss is flat
     unidentified: tuple[Combination, ...]
     at_bounds: tuple[str, ...]
@@ -98,9 +96,7 @@ class Fit:
         state = "converged" if self.converged else "not converged"
         lines = [f"{self.name}: loss {self.loss:.7g}, {state}, {self.agreed} of {self.starts} starts agreed"]
         for name, value in self.parameters.items():
-            lines.append(
-                f"  {name} = {value:.6g} +/- {self.standard_errors[name]:.2g} {self.units[name]}".rstrip()
-            )
+            lines.append(f"  {name} = {value:.6g} +/- {self.standard_errors[name]:.2g} {self.units[name]}".rstrip())
         lines += [f"  {name} = {value:.6g} (fixed)" for name, value in self.fixed.items()]
         return "\n".join(lines + self.notes)
 
@@ -120,9 +116,7 @@ class Fit:
         if not isinstance(content, dict) or content.get("format") != _FORMAT:
             raise InputError(f"{path} is not a saved fit. Give a file that Fit.save or --out wrote.")
         if content.get("version") != _VERSION:
-            raise InputError(
-                f"{path} has format version {content.get('version')}, not {_VERSION}. Upgrade jaxbg."
-            )
+            raise InputError(f"{path} has format version {content.get('version')}, not {_VERSION}. Upgrade jaxbg.")
         try:
             return cls(**_restored({field.name: content[field.name] for field in dataclasses.fields(cls)}))
         except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -150,9 +144,7 @@ def _restored(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {
         "loss": float(fields["loss"]),
         "at_bounds": tuple(fields["at_bounds"]),
-        "unidentified": tuple(
-            Combination(c["weights"], tuple(c["logarithmic"])) for c in fields["unidentified"]
-        ),
+        "unidentified": tuple(Combination(c["weights"], tuple(c["logarithmic"])) for c in fields["unidentified"]),
         "observed": tuple(Series(**series) for series in fields["observed"]),
         "predicted": {name: np.array(y, dtype=float) for name, y in fields["predicted"].items()},
     }

@@ -24,9 +24,7 @@ class Combination:
         for name, weight in self.weights.items():
             size = f"{abs(weight):.2g}"
             factor = "" if size == "1" else f"{size} "
-            terms.append(
-                f"{'-' if weight < 0 else '+'} {factor}{f'ln({name})' if name in self.logarithmic else name}"
-            )
+            terms.append(f"{'-' if weight < 0 else '+'} {factor}{f'ln({name})' if name in self.logarithmic else name}")
         return " ".join(terms).removeprefix("+ ")
 
 

@@ -153,9 +153,7 @@ def _write(parent: Element, formula: Formula) -> None:
     elif formula.operator == "piecewise":
         choice = SubElement(parent, "piecewise")
         piece = SubElement(choice, "piece")
-        for element, operand in zip(
-            (piece, piece, SubElement(choice, "otherwise")), formula.operands, strict=True
-        ):
+        for element, operand in zip((piece, piece, SubElement(choice, "otherwise")), formula.operands, strict=True):
             _write(element, operand)
     else:
         element = SubElement(parent, "apply")

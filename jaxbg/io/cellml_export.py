@@ -144,9 +144,7 @@ class _Export:
         if z.operation != "symbol":
             return Apply(_OPERATORS[z.operation], *(self.charge(argument, home) for argument in z.arguments))
         if z.payload not in self.charges:
-            self.charges[z.payload] = self.document.add(
-                home, z.payload, "dimensionless", self.model[z.payload]
-            )
+            self.charges[z.payload] = self.document.add(home, z.payload, "dimensionless", self.model[z.payload])
         return self.charges[z.payload]
 
     def add_currents(self, pulses: Stimulus | None) -> None:

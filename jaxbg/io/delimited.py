@@ -54,10 +54,7 @@ def read_cells(path: Path, is_known: Callable[[str], bool]) -> Cells:
     declared = re.match(r'"?sep=(.)"?[ \t;,]*\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
-    samples = {
-        separator: _sample(text, separator, path)
-        for separator in ([declared[1]] if declared else _SEPARATORS)
-    }
+    samples = {separator: _sample(text, separator, path) for separator in ([declared[1]] if declared else _SEPARATORS)}
     separator = max(samples, key=lambda candidate: _merit(samples[candidate], candidate, is_known))
     rows = list(_rows(text, separator, path))
     if not rows:
@@ -74,9 +71,7 @@ def read_cells(path: Path, is_known: Callable[[str], bool]) -> Cells:
     units = [cell.strip("()[] ") for cell in body.pop(0).cells] if body and _is_units(body[0]) else []
     if not body:
         raise InputError(f"{path} has no rows under its column names (row {header.line}).")
-    return Cells(
-        header._replace(cells=[header.cells[0].lstrip("# "), *header.cells[1:]]), units, body, separator
-    )
+    return Cells(header._replace(cells=[header.cells[0].lstrip("# "), *header.cells[1:]]), units, body, separator)
 
 
 def _decode(path: Path) -> str:
@@ -170,9 +165,7 @@ def _header_position(rows: list[Row], is_known: Callable[[str], bool]) -> int | 
             return position
     if not worded:
         return None
-    above_numbers = [
-        position for position in worded if position + 1 < len(rows) and _is_data(rows[position + 1])
-    ]
+    above_numbers = [position for position in worded if position + 1 < len(rows) and _is_data(rows[position + 1])]
     if not above_numbers:
         return worded[0]
     # A title may be followed by lines of settings, which have numbers too but are not as wide as the table.

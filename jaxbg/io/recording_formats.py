@@ -30,9 +30,7 @@ def read_datalog(path: Path) -> dict[str, Signal]:
             structure = _member(archive, "structure.txt", _MAX_TEXT_BYTES, path).decode("utf-8-sig")
             count, length, kind, time, *names = (line.strip() for line in structure.splitlines())
             _require_few_samples(path, int(length))
-            data = np.frombuffer(
-                _member(archive, "data.bin", MAX_BYTES, path), {"d": "<f8", "f": "<f4"}[kind]
-            )
+            data = np.frombuffer(_member(archive, "data.bin", MAX_BYTES, path), {"d": "<f8", "f": "<f4"}[kind])
             arrays = dict(zip(filter(None, names), data.reshape(int(count), int(length)), strict=True))
             units = _datalog_units(archive, path)
     except InputError:
@@ -51,9 +49,7 @@ def read_datalog(path: Path) -> dict[str, Signal]:
 
 def _member(archive: zipfile.ZipFile, name: str, limit: int, path: Path) -> bytes:
     if archive.getinfo(name).file_size > limit:
-        raise InputError(
-            f"{path}: {name} unpacks to over {limit // 10**6} MB, which is the limit. Save less."
-        )
+        raise InputError(f"{path}: {name} unpacks to over {limit // 10**6} MB, which is the limit. Save less.")
     return archive.read(name)
 
 
@@ -130,6 +126,4 @@ def _abf_signals(abf: Any) -> dict[str, Signal]:
 
 def _require_few_samples(path: Path, count: int) -> None:
     if count > MAX_SAMPLES:
-        raise InputError(
-            f"{path} has {count:,} samples, and the limit is {MAX_SAMPLES:,}. Thin it, or cut it."
-        )
+        raise InputError(f"{path} has {count:,} samples, and the limit is {MAX_SAMPLES:,}. Thin it, or cut it.")

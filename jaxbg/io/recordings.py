@@ -62,9 +62,7 @@ def _recording(table: Table, units: Mapping[str, str]) -> Recording:
     if (late := np.flatnonzero((np.diff(time) <= 0) & (sweep[1:] == sweep[:-1])) + 1).size:
         index, cells = int(late[0]), table.text("time")
         cause = "is repeated" if time[index] == time[index - 1] else f"comes after {cells[index - 1]}"
-        raise table.error(
-            index, f"time {cells[index]} {cause}. It must rise; to start again, add a column 'sweep'."
-        )
+        raise table.error(index, f"time {cells[index]} {cause}. It must rise; to start again, add a column 'sweep'.")
     firsts = np.flatnonzero(np.append(True, sweep[1:] != sweep[:-1]))
     if (again := np.setdiff1d(firsts, firsts[np.unique(sweep[firsts], return_index=True)[1]])).size:
         raise table.error(int(again[0]), f"sweep {sweep[again[0]]} comes again. Sort by sweep, then by time.")
@@ -91,25 +89,19 @@ def _curves(table: Table, units: Mapping[str, str]) -> list[Curve]:
             raise table.error(fault[0], f"{name} {fault[1]}")
         if (has := np.isfinite(values)).any():
             curves.append(
-                Curve(
-                    kind, voltage[has], values[has], gate=gate, unit=unit, name=f"{table.path.name}: {name}"
-                )
+                Curve(kind, voltage[has], values[has], gate=gate, unit=unit, name=f"{table.path.name}: {name}")
             )
     if not curves:
         raise InputError(f"{table.path} has only voltages. Add time and current, or columns such as 'm_inf'.")
     if [curve.kind for curve in curves] == ["current"] and 2 * len(set(voltage)) < len(voltage) > 200:
-        raise InputError(
-            f"{table.path} looks like a recording, but has no column 'time'. Add it, as 'time (ms)'."
-        )
+        raise InputError(f"{table.path} looks like a recording, but has no column 'time'. Add it, as 'time (ms)'.")
     return curves
 
 
 def _holds_remarks(table: Table, name: str) -> bool:
     """An unknown column of numbers may be a misspelt curve, but one of words is not."""
     is_curve = re.search("|".join(_CURVE_WORDS.values()), name, re.IGNORECASE)
-    return not is_curve and not any(
-        re.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?", c) for c in table.text(name)
-    )
+    return not is_curve and not any(re.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?", c) for c in table.text(name))
 
 
 def _curve_title(table: Table, name: str) -> tuple[str, str | None, str | None]:
@@ -127,9 +119,7 @@ def _curve_title(table: Table, name: str) -> tuple[str, str | None, str | None]:
     )
 
 
-def _column(
-    table: Table, role: str, units: Mapping[str, str], allow_missing: bool = False
-) -> tuple[np.ndarray, str]:
+def _column(table: Table, role: str, units: Mapping[str, str], allow_missing: bool = False) -> tuple[np.ndarray, str]:
     if role not in table:
         raise _missing(table.path, role, table.names)
     values = table.column(role, allow_missing=allow_missing)
@@ -143,14 +133,8 @@ def _converted(path: Path, role: str, signal: Signal, units: Mapping[str, str]) 
     stated, where = signal.unit or units.get(role), f"{path}, column {role!r}"
     if stated is None:
         usual = _DATALOG_UNITS[role]
-        raise InputError(
-            f"{where} has no unit. Name it as in '{role} ({usual})', or give --unit {role}={usual}."
-        )
-    to = (
-        "A/F"
-        if role == "current" and not converts(stated, "nA") and converts(stated, "A/F")
-        else _UNITS[role]
-    )
+        raise InputError(f"{where} has no unit. Name it as in '{role} ({usual})', or give --unit {role}={usual}.")
+    to = "A/F" if role == "current" and not converts(stated, "nA") and converts(stated, "A/F") else _UNITS[role]
     if role in units and not np.isclose(convert(1.0, units[role], stated, where), 1.0):
         raise InputError(f"{where} states the unit {stated}, not {units[role]}. Correct one of the two.")
     return convert(signal.values, stated, to, where), to
@@ -172,9 +156,7 @@ def _from_signals(
         if not found and role == "current":
             found = [name for name in signals if name not in (*names.values(), "sweep")]
         if len(found) > 1:
-            raise InputError(
-                f"{path}: the {role} may be {' or '.join(found[:12])}. Give --column {role}=NAME."
-            )
+            raise InputError(f"{path}: the {role} may be {' or '.join(found[:12])}. Give --column {role}=NAME.")
         if found:
             names[role] = found[0]
         elif role != "sweep":

@@ -17,9 +17,7 @@ _BASES = {
     "V": (libsbml.UNIT_KIND_VOLT, 0),
 }
 _TIME = symbol("time")
-_TIME_ELEMENT = (
-    '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
-)
+_TIME_ELEMENT = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
 
 
 class Document:
@@ -58,9 +56,7 @@ class Document:
         self.named[symbol(identifier)] = identifier
         return symbol(identifier)
 
-    def parameter(
-        self, name: str, value: float | None, unit: str | None = None, constant: bool = True
-    ) -> Expr:
+    def parameter(self, name: str, value: float | None, unit: str | None = None, constant: bool = True) -> Expr:
         parameter = self.model.createParameter()
         parameter.setConstant(constant)
         if value is not None:
@@ -96,9 +92,7 @@ class Document:
                 ("off", pulse.start + pulse.duration, rest),
             ):
                 due = self.parameter(f"stimulus_next_{name}", first, "second", constant=False)
-                self._event(
-                    f"stimulus_{name}", apply("less_equal", due, _TIME), {current: level, due: due + period}
-                )
+                self._event(f"stimulus_{name}", apply("less_equal", due, _TIME), {current: level, due: due + period})
         return current
 
     def text(self) -> str:

@@ -68,9 +68,7 @@ class _NetworkWriter:
             self.concentrations[pool.name] = document.declare(species, pool.name)
             if pool.volume not in compartments:
                 compartment = document.model.createCompartment()
-                compartments[pool.volume] = document.named[
-                    document.declare(compartment, f"volume_{pool.volume:g}_pL")
-                ]
+                compartments[pool.volume] = document.named[document.declare(compartment, f"volume_{pool.volume:g}_pL")]
                 compartment.setSize(pool.volume)
                 compartment.setSpatialDimensions(3)
                 compartment.setConstant(True)
@@ -116,12 +114,8 @@ class _NetworkWriter:
 
     def mass_action(self, name: str, constant: float, side: Side) -> Expr:
         order = float(sum(count for _, count in side))
-        parameter = self.document.parameter(
-            name, constant, self.document.unit(fmol=1 - order, pL=order, s=-1)
-        )
-        return product(
-            [parameter, *(self.concentrations[species] ** float(count) for species, count in side)]
-        )
+        parameter = self.document.parameter(name, constant, self.document.unit(fmol=1 - order, pL=order, s=-1))
+        return product([parameter, *(self.concentrations[species] ** float(count) for species, count in side)])
 
     def add_reaction(self, name: str, change: Side, shared: Side, rate: Expr) -> Expr:
         if not change and not shared:
@@ -157,16 +151,10 @@ def equations_document(model: BaseModel, pacing: Pacing | None, scales: np.ndarr
         for s, start in zip(states, y / scales, strict=True)
     ]
     replacements: dict[Expr, Expr] = {DRIVE: document.stimulus(pulse)}
-    replacements |= {
-        s.symbol: float(k) * variable for s, k, variable in zip(states, scales, variables, strict=True)
-    }
+    replacements |= {s.symbol: float(k) * variable for s, k, variable in zip(states, scales, variables, strict=True)}
     for number, (constant, value) in enumerate(zip(equations.system.constants, constants, strict=True), 1):
         if constant is not ZERO:
-            name = (
-                constant.payload
-                if constant.operation == "symbol" and constant is not CARRIED
-                else f"c{number}"
-            )
+            name = constant.payload if constant.operation == "symbol" and constant is not CARRIED else f"c{number}"
             replacements[constant] = document.parameter(name, value)
     rates = substitute((state.rate / float(k) for state, k in zip(states, scales, strict=True)), replacements)
     for number, part in enumerate(shared_parts(rates), 1):

@@ -83,9 +83,7 @@ class Table:
         """NaN marks the cells that are not numbers."""
         cells = self._cells[name]
         joined = "".join(cells)
-        mark = (
-            self._decimal_mark(name) if "," in joined or (self._separator == ";" and "." in joined) else "."
-        )
+        mark = self._decimal_mark(name) if "," in joined or (self._separator == ";" and "." in joined) else "."
         other = "," if mark == "." else "."
         if other in joined:
             for index, cell in enumerate(cells):

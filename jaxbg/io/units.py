@@ -60,9 +60,7 @@ def is_usual_unit(text: str) -> bool:
 def _spelling(unit: str) -> str:
     unit = unit.strip().replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
     unit = unit.replace("\N{GREEK CAPITAL LETTER MU}", "u")
-    unit = (
-        unit.replace("\N{SUPERSCRIPT MINUS}\N{SUPERSCRIPT ONE}", "^-1").replace("²", "^2").replace("³", "^3")
-    )
+    unit = unit.replace("\N{SUPERSCRIPT MINUS}\N{SUPERSCRIPT ONE}", "^-1").replace("²", "^2").replace("³", "^3")
     unit = re.sub(r"(?<=[A-Za-z])(-?\d)\b", r"^\1", unit)
     if unit.lower() in _DIMENSIONLESS:
         return ""

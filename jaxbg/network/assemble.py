@@ -40,9 +40,7 @@ MAX_CHANNEL_STATES = 4096
 LAWS = ("mass_action", "ghk", "linear", "source")
 
 
-def assemble(
-    parts: Iterable[Part], name: str, constants: Constants, rebalance: bool
-) -> tuple[Structure, np.ndarray]:
+def assemble(parts: Iterable[Part], name: str, constants: Constants, rebalance: bool) -> tuple[Structure, np.ndarray]:
     draft = _Draft(Constants(*(_positive(field, value) for field, value in constants._asdict().items())))
     for part in parts:
         draft.add(part)
@@ -54,9 +52,7 @@ def _positive(name: str, value: Any) -> float:
 
 
 def _fractions(owner: str, fractions: Mapping[str, Any]) -> dict[str, float]:
-    numbers = {
-        s: checked(Quantity(f"{owner}: {s}", "", "initial", "fraction"), v) for s, v in fractions.items()
-    }
+    numbers = {s: checked(Quantity(f"{owner}: {s}", "", "initial", "fraction"), v) for s, v in fractions.items()}
     if abs(sum(numbers.values()) - 1) > 1e-6:
         raise InputError(f"The fractions of {owner} sum to {sum(numbers.values()):.7g}, but must sum to 1.")
     return numbers
@@ -88,9 +84,7 @@ class _Draft:
                 self.add_reaction(part, part.component or part.name)
             case Equilibrium():
                 constant = _positive(f"The equilibrium constant of {part.equation!r}", part.constant)
-                self.kinetics.append(
-                    Kinetic(part.equation, *parse_equation(part.equation), constant, 1.0, False)
-                )
+                self.kinetics.append(Kinetic(part.equation, *parse_equation(part.equation), constant, 1.0, False))
             case Transporter():
                 self.add_transporter(part)
             case Channel():
@@ -149,9 +143,7 @@ class _Draft:
         if reaction.law not in LAWS:
             raise unknown_name("rate law", reaction.law, LAWS, f"Reaction {name}")
         zf, zr = self.add_charge(f"zf:{name}", reaction.zf), self.add_charge(f"zr:{name}", reaction.zr)
-        spec = self.register(
-            ReactionSpec(name, forward, reverse, reaction.law, component, owner, False, zf, zr)
-        )
+        spec = self.register(ReactionSpec(name, forward, reverse, reaction.law, component, owner, False, zf, zr))
         kinetic = (reaction.kf, reaction.kr)
         if reaction.kappa is not None and kinetic == (None, None):
             self.known_kappa[name] = reaction.kappa
@@ -214,9 +206,7 @@ class _Draft:
             raise unknown_name("state", state, rename, f"Gate {name}")
         if not isinstance(gate.copies, int | np.integer) or not 1 <= gate.copies <= 100 or not gate.open:
             raise InputError(f"The gate {name} needs an open state, and from 1 to 100 copies.")
-        spec = GateSpec(
-            name, tuple(rename.values()), tuple(rename[state] for state in gate.open), int(gate.copies)
-        )
+        spec = GateSpec(name, tuple(rename.values()), tuple(rename[state] for state in gate.open), int(gate.copies))
         start = _fractions(name, gate.states)
         for state, full_name in rename.items():
             self.declare(SpeciesSpec(full_name, 1.0, False, name), (gate.K or {}).get(state))
@@ -241,11 +231,7 @@ class _Draft:
             self.kinetics.append(Kinetic(name, forward, reverse, rate, rate))
         elif pore.conductance is not None:
             # 1 nS carries 1e3 fC/s for each mV.
-            current = (
-                1e3
-                * _positive(f"The conductance of {name}", pore.conductance)
-                * self.constants.thermal_voltage
-            )
+            current = 1e3 * _positive(f"The conductance of {name}", pore.conductance) * self.constants.thermal_voltage
             self.known_kappa[name] = current / (pore.valence**2 * self.constants.faraday * amount)
             self.kinetics.append(Kinetic(name, forward, reverse, 1.0, 1.0, False))
         else:
@@ -284,9 +270,7 @@ class _Draft:
         if self.membrane is not None:
             carrier = self.membrane.stimulus.carrier if self.membrane.stimulus else None
             self.check_species("Membrane", filter(None, [self.membrane.calcium, *(carrier or ())]))
-        for name in {state for channel in self.channels for state in channel.states.values()} & set(
-            self.species
-        ):
+        for name in {state for channel in self.channels for state in channel.states.values()} & set(self.species):
             raise InputError(f"The species {name!r} has the name of a channel's state. Rename it.")
 
     def finish(self, name: str, rebalance: bool) -> tuple[Structure, np.ndarray]:

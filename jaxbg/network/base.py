@@ -121,9 +121,7 @@ class BaseModel(eqx.Module):
             for position, value in zip(positions, changes.values(), strict=True)
         ]
         if namespace(self.values, numbers) is jnp:
-            return self.with_values(
-                jnp.asarray(self.values).at[positions].set(jnp.array(numbers, dtype=float))
-            )
+            return self.with_values(jnp.asarray(self.values).at[positions].set(jnp.array(numbers, dtype=float)))
         values = np.array(self.values, dtype=float)
         values[..., positions] = numbers
         values.flags.writeable = False

@@ -40,8 +40,7 @@ def constrain_charges(
 
     def constraints(among: Sequence[ReactionSpec], charged: set[str]) -> list[Row]:
         rows = [
-            {key: v for key, v in charge_balance(r).items() if isinstance(key, str) or key[1] in charged}
-            for r in among
+            {key: v for key, v in charge_balance(r).items() if isinstance(key, str) or key[1] in charged} for r in among
         ]
         return eliminate(rows, [("species", s.name) for s in species]).leftover
 
@@ -49,9 +48,7 @@ def constrain_charges(
         return all(abs(loop_sum(row, {"": 1.0, **charges})) < BALANCE_TOLERANCE for row in rows)
 
     # A resistor or a current source carries charge and no species, so it closes no loop.
-    chemical = [
-        reaction for reaction in reactions if reaction.change or reaction.law not in ("linear", "source")
-    ]
+    chemical = [reaction for reaction in reactions if reaction.change or reaction.law not in ("linear", "source")]
     everything = {s.name for s in species}
     dynamic = {s.name for s in species if not s.chemostat}
     ions = {name for reaction in reactions if reaction.pore for name, _ in reaction.change}

@@ -11,18 +11,14 @@ from jaxbg.network.structure import ChannelSpec, GateSpec, ReactionSpec, Species
 def disassemble(structure: Structure, values: Mapping[str, float]) -> list[Part]:
     parts: list[Part] = []
     if structure.has_membrane:
-        parts.append(
-            Membrane(values["Cm"], values["V"], stimulus=structure.stimulus, calcium=structure.calcium)
-        )
+        parts.append(Membrane(values["Cm"], values["V"], stimulus=structure.stimulus, calcium=structure.calcium))
     parts += [_species(spec, values) for spec in structure.species if spec.owner is None]
     parts += [_channel(structure, channel, values) for channel in structure.channels]
     for name in structure.transporters:
         states = [_species(spec, values) for spec in structure.species if spec.owner == name]
         reactions = [_reaction(spec, values) for spec in structure.reactions if spec.owner == name]
         parts.append(Transporter(name, states, reactions, scale=values[f"scale:{name}"]))
-    return parts + [
-        _reaction(spec, values) for spec in structure.reactions if spec.owner is None and not spec.pore
-    ]
+    return parts + [_reaction(spec, values) for spec in structure.reactions if spec.owner is None and not spec.pore]
 
 
 def _species(spec: SpeciesSpec, values: Mapping[str, float]) -> Species:
@@ -30,18 +26,12 @@ def _species(spec: SpeciesSpec, values: Mapping[str, float]) -> Species:
     unit = None if spec.unit == default_unit(spec.owner, spec.volume) else spec.unit
     # The end of a run can lie below 0 by the solver's error.
     concentration = max(values[spec.name], 0.0)
-    return Species(
-        spec.name, concentration, volume=spec.volume, K=constant, chemostat=spec.chemostat, unit=unit
-    )
+    return Species(spec.name, concentration, volume=spec.volume, K=constant, chemostat=spec.chemostat, unit=unit)
 
 
-def _reaction(
-    spec: ReactionSpec, values: Mapping[str, float], local: Mapping[str, str] | None = None
-) -> Reaction:
+def _reaction(spec: ReactionSpec, values: Mapping[str, float], local: Mapping[str, str] | None = None) -> Reaction:
     """`local` gives the short names of a gate's states."""
-    forward, reverse = (
-        tuple(((local or {}).get(s, s), n) for s, n in side) for side in (spec.forward, spec.reverse)
-    )
+    forward, reverse = (tuple(((local or {}).get(s, s), n) for s, n in side) for side in (spec.forward, spec.reverse))
     return Reaction(
         spec.name.removeprefix(f"{spec.component}.") if local else spec.name,
         format_equation(forward, reverse),
@@ -60,9 +50,7 @@ def _channel(structure: Structure, channel: ChannelSpec, values: Mapping[str, fl
         [_pore(spec, values) for spec in structure.reactions if spec.pore and spec.component == channel.name],
         values[f"count:{channel.name}"],
         scale=values[f"scale:{channel.name}"],
-        start=None
-        if channel.lumpable
-        else {name: _fraction(values[name]) for name in channel.states.values()},
+        start=None if channel.lumpable else {name: _fraction(values[name]) for name in channel.states.values()},
     )
 
 
@@ -86,9 +74,7 @@ def _gate(structure: Structure, channel: ChannelSpec, gate: GateSpec, values: Ma
 
 def _pore(spec: ReactionSpec, values: Mapping[str, float]) -> Pore:
     (inside, _), (outside, _) = sorted(spec.change, key=lambda term: term[1])
-    modifiers = {
-        name: float(count - (name == inside)) for name, count in spec.forward if count != (name == inside)
-    }
+    modifiers = {name: float(count - (name == inside)) for name, count in spec.forward if count != (name == inside)}
     return Pore(
         spec.name.removeprefix(f"{spec.component}."),
         kappa=values[f"kappa:{spec.name}"],

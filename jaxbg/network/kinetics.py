@@ -96,9 +96,7 @@ def _refuse_imbalance(
         return sum(float(coefficient) * log_k[name] for name, coefficient in side)
 
     by_name = {kinetic.name: kinetic for kinetic in kinetics}
-    excess = {
-        k.name: np.log(k.kf / k.kr) - log_activity(k.forward) + log_activity(k.reverse) for k in kinetics
-    }
+    excess = {k.name: np.log(k.kf / k.kr) - log_activity(k.forward) + log_activity(k.reverse) for k in kinetics}
     # A loop's mismatch is shared among its reactions, so a long loop hides it from a test of each alone.
     if sum(map(abs, excess.values())) < BALANCE_TOLERANCE:
         return

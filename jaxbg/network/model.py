@@ -127,9 +127,7 @@ class Model(BaseModel):
             raise InputError(
                 "A model's structure cannot change under jit, grad or vmap. Build it outside, and use set."
             )
-        return disassemble(
-            self.structure, dict(zip(self.names, np.asarray(self.values).tolist(), strict=True))
-        )
+        return disassemble(self.structure, dict(zip(self.names, np.asarray(self.values).tolist(), strict=True)))
 
     def add(self, *parts: Part | Iterable[Part]) -> "Model":
         return self._rebuilt([*self.parts(), *_flatten(parts)])
@@ -166,9 +164,7 @@ class Model(BaseModel):
     def set(self, changes: Mapping[str, Any] | None = None, /, **by_keyword: Any) -> "Model":
         model = super().set(changes, **by_keyword)
         if not is_traced(model.values):
-            for gate in (
-                gate for channel in self.structure.channels if channel.lumpable for gate in channel.gates
-            ):
+            for gate in (gate for channel in self.structure.channels if channel.lumpable for gate in channel.gates):
                 names = list(gate.fractions.values())
                 if len(names) > 1 and np.any(sum(model[name] for name in names) > 1 + 1e-5):
                     raise InputError(f"{' and '.join(names)} sum to more than 1. Set them together.")
@@ -196,8 +192,7 @@ class Model(BaseModel):
 
     def _edited(self, kind: type, changes: Callable[[Any], dict[str, Any]]) -> "Model":
         return self._rebuilt(
-            dataclasses.replace(part, **changes(part)) if isinstance(part, kind) else part
-            for part in self.parts()
+            dataclasses.replace(part, **changes(part)) if isinstance(part, kind) else part for part in self.parts()
         )
 
     def _rebuilt(self, parts: Iterable[Part]) -> "Model":
@@ -228,9 +223,7 @@ def _derived_program(structure: Structure, what: str) -> Program:
     elif what == "K":
         expressions = [pool.K for pool in scheme.pools.values()]
     elif what in ("kf", "kr"):
-        expressions = [
-            rate_constant(scheme, s, s.forward if what == "kf" else s.reverse) for s in scheme.steps
-        ]
+        expressions = [rate_constant(scheme, s, s.forward if what == "kf" else s.reverse) for s in scheme.steps]
     else:
         expressions = [getattr(step, what) for step in scheme.steps]
     return Program([value_symbols(structure)], [expressions])
@@ -243,7 +236,5 @@ def _flux_function(structure: Structure) -> Callable[..., list[AnyArray]]:
     # Each law is of first order in its owner's states, so amounts may stand for levels without the multiplier.
     levels = {pool.name: x / pool.volume for pool, x in zip(scheme.pools.values(), amounts, strict=True)}
     voltage = 1e3 * charge / symbol("Cm") if structure.has_membrane else ZERO
-    fluxes = [
-        turnover(scheme, step, levels, voltage, structure.constants.thermal_voltage) for step in scheme.steps
-    ]
+    fluxes = [turnover(scheme, step, levels, voltage, structure.constants.thermal_voltage) for step in scheme.steps]
     return jax.jit(Program([value_symbols(structure), amounts, [charge]], [fluxes]).__call__)

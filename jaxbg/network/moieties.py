@@ -52,9 +52,7 @@ class Laws:
             for law in self.chemical.values()
         ]
         if self.charge is not None:
-            sums.append(
-                charge + total(z * amounts[name] for name, z in self.charge.items() if name in amounts)
-            )
+            sums.append(charge + total(z * amounts[name] for name, z in self.charge.items() if name in amounts))
         return sums
 
 
@@ -104,9 +102,7 @@ def moieties(model: BaseModel) -> Moieties:
 def network_of(model: BaseModel) -> Structure:
     """The model's structure, if it has reactions to find moieties in."""
     if not isinstance(model, BaseModel):
-        raise InputError(
-            f"This takes a model, not a {type(model).__name__}. For a run's last state, use run.end."
-        )
+        raise InputError(f"This takes a model, not a {type(model).__name__}. For a run's last state, use run.end.")
     if not isinstance(model.structure, Structure):
         raise InputError(
             f"{model.name} is given as equations, so it has no stoichiometry to read moieties from. "
@@ -161,9 +157,7 @@ def _renamed(found: Mapping[str, Row], structure: Structure, scheme: Scheme) -> 
     return renamed
 
 
-def _charge_coefficients(
-    structure: Structure, scheme: Scheme, chemical: Mapping[str, Row]
-) -> dict[str, Expr]:
+def _charge_coefficients(structure: Structure, scheme: Scheme, chemical: Mapping[str, Row]) -> dict[str, Expr]:
     """Any other moiety can be added to the charge, so one member of each is chosen to count as uncharged.
 
     That is the ion outside the cell where there is one, and otherwise the last member, as in Pan et al.
@@ -187,9 +181,7 @@ def _program(structure: Structure) -> Program:
     scheme, laws = scheme_of(structure, lump=False), laws_of(structure)
     amounts = {name: scheme.weight(name) * pool.level for name, pool in scheme.pools.items()}
     charge = symbol("Cm") * symbol("V") / (1e3 * structure.constants.faraday)
-    return Program(
-        [value_symbols(structure)], [laws.totals(amounts, charge), list((laws.charge or {}).values())]
-    )
+    return Program([value_symbols(structure)], [laws.totals(amounts, charge), list((laws.charge or {}).values())])
 
 
 def formula(coefficients: Mapping[str, Fraction | float]) -> str:

@@ -70,8 +70,7 @@ class Drift(eqx.Module):
         if not self.broken:
             return f"The stimulus keeps every moiety of {name}, so it causes no drift."
         changes = " and ".join(
-            f"{moiety!r} by {max(np.ravel(change), key=abs):+.3g} fmol"
-            for moiety, change in self.broken.items()
+            f"{moiety!r} by {max(np.ravel(change), key=abs):+.3g} fmol" for moiety, change in self.broken.items()
         )
         return (
             f"{name} drifts, and has no paced steady state: each beat, the stimulus changes the conserved "
@@ -86,12 +85,7 @@ class Drift(eqx.Module):
         if not carriers:
             return "No ion of the model can carry the stimulus. Add one that has a way across the membrane."
         for ion, *pair, valence in carriers:
-            if (
-                not self._carried
-                and own
-                and tuple(own.carrier or ()) == tuple(pair)
-                and own.valence == valence
-            ):
+            if not self._carried and own and tuple(own.carrier or ()) == tuple(pair) and own.valence == valence:
                 return f"Use the conservative stimulus, which {ion} carries from {pair[1]} to {pair[0]}."
         first = min(carriers, key=lambda carrier: carrier.ion != "K")
         return (

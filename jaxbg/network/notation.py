@@ -16,9 +16,7 @@ MAX_COEFFICIENT = 1000
 
 def checked_name(name: object, kind: str) -> str:
     if not isinstance(name, str) or not re.fullmatch(_NAME, name):
-        raise InputError(
-            f"{name!r} cannot name a {kind}. Use letters, digits, '_' and '.', and start with a letter."
-        )
+        raise InputError(f"{name!r} cannot name a {kind}. Use letters, digits, '_' and '.', and start with a letter.")
     return name
 
 

@@ -157,9 +157,7 @@ class Pore(eqx.Module):
     inside: str = _static("")
     outside: str = _static("")
     valence: float = _static(0)
-    modifiers: Any = eqx.field(
-        static=True, default=(), kw_only=True, converter=lambda m: tuple(dict(m).items())
-    )
+    modifiers: Any = eqx.field(static=True, default=(), kw_only=True, converter=lambda m: tuple(dict(m).items()))
 
     def __post_init__(self) -> None:
         self.inside = self.inside or f"{self.ion}i"

@@ -47,9 +47,7 @@ def rate_constant(scheme: Scheme, step: Step, side: Side) -> Expr:
     return step.kappa * product((scheme.pools[s].K * scheme.pools[s].volume) ** float(n) for s, n in side)
 
 
-def turnover(
-    scheme: Scheme, step: Step, levels: Mapping[str, Expr], voltage: Expr, thermal_voltage: float
-) -> Expr:
+def turnover(scheme: Scheme, step: Step, levels: Mapping[str, Expr], voltage: Expr, thermal_voltage: float) -> Expr:
     """A step's flux, less its owner's multiplier. Constant factors go first, so that they are worked out once."""
 
     def mass_action(constant: Expr, side: Side) -> Expr:
@@ -74,9 +72,9 @@ def turnover(
         }
         affinity = energy(step.zf - step.zr) - total(float(count) * potential[name] for name, count in change)
         return mass_action(rate_constant(scheme, step, shared), shared) * gating * affinity
-    net = mass_action(rate_constant(scheme, step, step.forward), consumed) * exp(
-        energy(step.zf)
-    ) - mass_action(rate_constant(scheme, step, step.reverse), made) * exp(energy(step.zr))
+    net = mass_action(rate_constant(scheme, step, step.forward), consumed) * exp(energy(step.zf)) - mass_action(
+        rate_constant(scheme, step, step.reverse), made
+    ) * exp(energy(step.zr))
     if step.law == "ghk":
         net = net * bernoulli(energy(step.zf - step.zr))
     return mass_action(net, shared) * gating

@@ -89,8 +89,7 @@ def state_fractions(channel: ChannelSpec, gate_levels: Mapping[str, Expr]) -> di
     """The fraction of a channel in each of its states, when its gates are independent."""
     return {
         name: product(
-            _arrangements(level)
-            * product(gate_levels[s] ** n for s, n in zip(gate.states, level, strict=True))
+            _arrangements(level) * product(gate_levels[s] ** n for s, n in zip(gate.states, level, strict=True))
             for gate, level in zip(channel.gates, levels, strict=True)
         )
         for levels, name in channel.states.items()
@@ -112,14 +111,10 @@ def _arrangements(level: Level) -> int:
 
 
 def _step(spec: ReactionSpec) -> Step:
-    step = Step(
-        *spec[:6], symbol(f"kappa:{spec.name}"), affine_expression(spec.zf), affine_expression(spec.zr)
-    )
+    step = Step(*spec[:6], symbol(f"kappa:{spec.name}"), affine_expression(spec.zf), affine_expression(spec.zr))
     if not spec.pore:
         return step
-    return step._replace(
-        kappa=step.kappa * symbol(f"scale:{spec.component}"), owner=spec.component, pore=spec.name
-    )
+    return step._replace(kappa=step.kappa * symbol(f"scale:{spec.component}"), owner=spec.component, pore=spec.name)
 
 
 def _add_gates(scheme: Scheme, channel: ChannelSpec, steps: list[Step]) -> None:
@@ -134,15 +129,12 @@ def _add_gates(scheme: Scheme, channel: ChannelSpec, steps: list[Step]) -> None:
 def _add_states(scheme: Scheme, channel: ChannelSpec, steps: list[Step]) -> None:
     states = channel.states
     if channel.lumpable:
-        start = state_fractions(
-            channel, {s: v for gate in channel.gates for s, v in gate_start(gate).items()}
-        )
+        start = state_fractions(channel, {s: v for gate in channel.gates for s, v in gate_start(gate).items()})
     else:
         start = {name: symbol(name) for name in states.values()}
     for levels, name in states.items():
         constant = product(
-            product(symbol(f"K:{s}") ** n for s, n in zip(gate.states, level, strict=True))
-            / _arrangements(level)
+            product(symbol(f"K:{s}") ** n for s, n in zip(gate.states, level, strict=True)) / _arrangements(level)
             for gate, level in zip(channel.gates, levels, strict=True)
         )
         scheme.pools[name] = Pool(name, 1.0, False, channel.name, constant, start[name])
@@ -164,9 +156,7 @@ def _open_pores(scheme: Scheme, channel: ChannelSpec, pore: Step) -> Iterator[St
     for name in open_states:
         state = ((name, Fraction(1)),)
         yield pore._replace(
-            name=pore.name
-            if len(open_states) == 1
-            else f"{pore.name}.{name.removeprefix(f'{channel.name}_')}",
+            name=pore.name if len(open_states) == 1 else f"{pore.name}.{name.removeprefix(f'{channel.name}_')}",
             forward=join_sides(pore.forward, state),
             reverse=join_sides(pore.reverse, state),
             kappa=pore.kappa / scheme.pools[name].K,

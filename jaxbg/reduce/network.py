@@ -22,13 +22,10 @@ def network_equations(structure: Structure, lump: bool, algebraic: bool, clamped
     remainders = _remainders(structure, scheme, dynamic)
     kept = [name for name in dynamic if name not in remainders]
     *own_symbols, voltage_state = symbols("y", len(kept) + 1)
-    levels = {name: pool.level for name, pool in scheme.pools.items()} | dict(
-        zip(kept, own_symbols, strict=True)
-    )
+    levels = {name: pool.level for name, pool in scheme.pools.items()} | dict(zip(kept, own_symbols, strict=True))
     for name, row in remainders.items():
         weights = {
-            s: float(n) * _share(scheme, scheme.pools[s].owner, name) * scheme.pools[s].volume
-            for s, n in row.items()
+            s: float(n) * _share(scheme, scheme.pools[s].owner, name) * scheme.pools[s].volume for s, n in row.items()
         }
         conserved = scheme.pools[name].level - total(w * scheme.pools[s].level for s, w in weights.items())
         levels[name] = conserved + total(w * levels[s] for s, w in weights.items())
@@ -37,10 +34,7 @@ def network_equations(structure: Structure, lump: bool, algebraic: bool, clamped
     invariants: dict[str, Expr] = {}
     if structure.has_membrane and structure.conserves_charge:
         # The voltage that a unit of each state's level stands for.
-        weights = {
-            s: z * scheme.weight(s) * _millivolts_per_fmol(structure)
-            for s, z in _charges(scheme, kept).items()
-        }
+        weights = {s: z * scheme.weight(s) * _millivolts_per_fmol(structure) for s, z in _charges(scheme, kept).items()}
         from_species = total(w * levels[s] for s, w in weights.items())
         invariants["charge"] = (voltage_state - from_species) / _millivolts_per_fmol(structure)
         if algebraic:
@@ -66,17 +60,13 @@ def network_equations(structure: Structure, lump: bool, algebraic: bool, clamped
         restart=_restart(structure, levels, voltage),
         voltage=len(kept) if structure.has_membrane else None,
         calcium=kept.index(structure.calcium) if structure.calcium in kept else None,
-        fixed_calcium=levels[structure.calcium]
-        if structure.calcium and structure.calcium not in kept
-        else None,
+        fixed_calcium=levels[structure.calcium] if structure.calcium and structure.calcium not in kept else None,
         reported={
             f"{s.name}_mM": s.name
             for s in structure.species
             if s.owner is None and s.unit == "mM" and structure.has_membrane
         },
-        guarded=tuple(
-            (levels[name], floors[name]) for name in remainders if scheme.pools[name].owner is None
-        ),
+        guarded=tuple((levels[name], floors[name]) for name in remainders if scheme.pools[name].owner is None),
         invariants=invariants,
     )
 
@@ -126,10 +116,7 @@ def _charges(scheme: Scheme, kept: list[str]) -> dict[str, Expr]:
         for step, z in zip(scheme.steps, moved, strict=True)
     ]
     solved = eliminate(rows, kept).solved
-    return {
-        name: total(z * float(n) for z, n in row.items() if isinstance(z, Expr))
-        for name, row in solved.items()
-    }
+    return {name: total(z * float(n) for z, n in row.items() if isinstance(z, Expr)) for name, row in solved.items()}
 
 
 def _rates(

@@ -45,8 +45,6 @@ def network_outputs(structure: Structure, levels: Mapping[str, Expr], voltage: E
         if structure.stimulus and structure.stimulus.carrier:
             for name, sign in zip(structure.stimulus.carrier, (-1, 1), strict=True):
                 if name in supplies:
-                    supplies[name].append(
-                        sign * CARRIED * injected / (picoamperes * structure.stimulus.valence)
-                    )
+                    supplies[name].append(sign * CARRIED * injected / (picoamperes * structure.stimulus.valence))
     outputs |= {f"supply:{name}": Output(total(terms), "fmol/s") for name, terms in supplies.items()}
     return outputs | {f"current:{name}": Output(total(terms), "pA") for name, terms in currents.items()}

@@ -62,9 +62,7 @@ class Reduced:
         if expressions not in self._programs:
             self._programs[expressions] = Program([self._values, self._y, [DRIVE], [CARRIED]], [expressions])
         xp = namespace(drive, carried)
-        return self._programs[expressions](
-            values, y, xp.asarray(drive)[..., None], xp.asarray(carried)[..., None]
-        )[0]
+        return self._programs[expressions](values, y, xp.asarray(drive)[..., None], xp.asarray(carried)[..., None])[0]
 
     def restarted(self, values: AnyArray, y: AnyArray) -> AnyArray:
         """The values of the model that starts from the state `y`."""
@@ -82,9 +80,7 @@ def reduced(structure: Any, form: Form = Form()) -> Reduced:  # noqa: B008
         raise unknown_name("form of the voltage", form.voltage, VOLTAGE_FORMS)
     algebraic = form.voltage == "algebraic"
     if algebraic and (form.clamped or not isinstance(structure, Structure)):
-        raise InputError(
-            "The algebraic voltage needs a bond graph whose voltage is free. Use the differential form."
-        )
+        raise InputError("The algebraic voltage needs a bond graph whose voltage is free. Use the differential form.")
     equations = (
         network_equations(structure, form.lump, algebraic, form.clamped)
         if isinstance(structure, Structure)

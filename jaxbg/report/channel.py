@@ -17,7 +17,5 @@ def plot_predictions(predictions: Sequence[Prediction]) -> Figure:
         draw_series(axes, prediction.observed, prediction.values, "C0", alone=True)
         title = f"{literal(prediction.observed.name)}: RMSE over range {prediction.rmse_over_range:.3g}"
         axes.set_title(title, fontsize="medium" if is_long else "small")
-        axes.legend(
-            ["data", "model"], frameon=False, fontsize="small", loc="lower right" if is_long else "best"
-        )
+        axes.legend(["data", "model"], frameon=False, fontsize="small", loc="lower right" if is_long else "best")
     return figure

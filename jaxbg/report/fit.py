@@ -53,9 +53,7 @@ def draw_series(axes: Axes, series: Series, predicted: np.ndarray, colour: str, 
     label = "data" if series.weight.any() else "data, not fitted"
     axes.plot(series.x, y, ".", color="0.55" if alone else colour, label=label if alone else None, **dots)
     line = "-" if len(y) > 1 else "x"
-    axes.plot(
-        series.x[order], predicted[order], line, color=colour, label="fit" if alone else literal(series.name)
-    )
+    axes.plot(series.x[order], predicted[order], line, color=colour, label="fit" if alone else literal(series.name))
     axes.set_xlabel(literal(series.x_label))
     axes.set_ylabel(literal(series.y_label))
     if series.log:

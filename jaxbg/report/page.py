@@ -8,9 +8,9 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from jaxbg.cardiac.fit_report import Section
 from jaxbg.files import write_csv, write_text
 from jaxbg.report.figures import save_figure
+from jaxbg.report.fit_sections import Section
 
 _PAGE = """\
 <!DOCTYPE html>
@@ -73,9 +73,7 @@ def write_report(folder: Path, title: str, introduction: Sequence[str], sections
     images = {}
     for section in sections:
         if section.columns:
-            write_csv(
-                folder / f"{section.name}.csv", pd.DataFrame(section.rows, columns=list(section.columns))
-            )
+            write_csv(folder / f"{section.name}.csv", pd.DataFrame(section.rows, columns=list(section.columns)))
         if section.figure is not None:
             save_figure(section.figure, folder / f"{section.name}.png")
             # The layout is now known, and working it out again would double the time.

@@ -57,9 +57,7 @@ def action_potential_figure(runs: Runs, traces: Mapping[str, np.ndarray]) -> Fig
     dissipated.axvspan(second.start, second.end, color="0.92", zorder=0)
     for level in (0, second.total):
         dissipated.axhline(level, color="0.4", ls=":", lw=1)
-    dissipated.text(
-        second.start - 0.05, second.total / 2, f"E = {second.total:.1f} pJ", ha="right", va="center"
-    )
+    dissipated.text(second.start - 0.05, second.total / 2, f"E = {second.total:.1f} pJ", ha="right", va="center")
     dissipated.set(ylabel="energy dissipated (pJ)")
     for letter, axes in zip("ABCDEF", grid.T.flat, strict=True):
         axes.set_title(letter, loc="left", fontweight="bold")
@@ -88,9 +86,7 @@ def drift_figure(runs: Runs) -> Figure:
     for stimulus, label, style in zip(STIMULI, labels, _STYLES, strict=False):
         course, solid = runs.courses[Case("A", stimulus)], style | {"ls": "-", "lw": 1.8}
         last, pacing = course.last, Pacing(stimulus=stimulus)
-        beat.plot(
-            1e3 * (last.t - last.t[0] - pacing.resolved(last.model).start), last["V"], label=label, **solid
-        )
+        beat.plot(1e3 * (last.t - last.t[0] - pacing.resolved(last.model).start), last["V"], label=label, **solid)
         apd.plot(course.beats["beat"] / 60, course.beats["apd90_ms"], **solid)
         _draw_charge(charge, course, solid)
         beats = np.linspace(0, course.readings[-1], 11)

@@ -7,26 +7,22 @@ import numpy as np
 import pandas as pd
 
 import jaxbg
-from jaxbg.cardiac.fit_report import Section
 from jaxbg.cardiac.paper_checks import Check, table_2_values
 from jaxbg.cardiac.paper_runs import STARTS, VARIANTS, Case, Runs
 from jaxbg.cardiac.whole_cell import CHEMOSTATS, cell
 from jaxbg.files import write_csv
 from jaxbg.network.moieties import formula, moieties
 from jaxbg.report import paper_figures
+from jaxbg.report.fit_sections import Section
 from jaxbg.report.page import write_report
 
 
-def write_reproduction(
-    folder: Path, runs: Runs, checks: Sequence[Check], fits: Sequence[Section] = ()
-) -> Path:
+def write_reproduction(folder: Path, runs: Runs, checks: Sequence[Check], fits: Sequence[Section] = ()) -> Path:
     """Write the page, the figures and the data. Returns the page's path."""
     traces = _first_beats(runs)
     write_csv(folder / "figure3.csv", pd.DataFrame(traces))
     write_csv(folder / "figure4.csv", _courses(runs, [case for case in runs.courses if case.ic == 1]))
-    write_csv(
-        folder / "figure5.csv", _courses(runs, [c for c in runs.courses if c.stimulus == "conservative"])
-    )
+    write_csv(folder / "figure5.csv", _courses(runs, [c for c in runs.courses if c.stimulus == "conservative"]))
     beats = len(runs.courses[Case("B")].beats["beat"])
     differing = [check for check in checks if not check.holds]
     introduction = [
@@ -132,9 +128,7 @@ def _table_1() -> Section:
     ]
     held = "; ".join(f"{', '.join(CHEMOSTATS[variant])} in {variant}" for variant in VARIANTS)
     caption = f"Q is the membrane's charge over F. The chemostats are {held}."
-    return Section(
-        "table1", "Table 1: the conserved moieties", caption, None, ("moiety", "in", "fmol", "sum"), rows
-    )
+    return Section("table1", "Table 1: the conserved moieties", caption, None, ("moiety", "in", "fmol", "sum"), rows)
 
 
 def _table_2() -> Section:

@@ -54,14 +54,10 @@ def plot_sweep(results: xr.Dataset, of: str | None = None) -> Figure:
         axes.ticklabel_format(useOffset=False)
         axes.locator_params(nbins=5)
     count = len(np.unique(classes[ok]))
-    title = (
-        f"{results.attrs['model']}: {len(ok):,} members in {count:,} {'class' if count == 1 else 'classes'}"
-    )
+    title = f"{results.attrs['model']}: {len(ok):,} members in {count:,} {'class' if count == 1 else 'classes'}"
     title += f", {len(picked):,} shown" if len(picked) < len(ok) else ""
     title += f"; {len(classes) - len(ok):,} more failed" if len(ok) < len(classes) else ""
-    figure.suptitle(
-        literal(f"{title}\nOnly members with the same totals and settings can share a steady state")
-    )
+    figure.suptitle(literal(f"{title}\nOnly members with the same totals and settings can share a steady state"))
     return figure
 
 
@@ -115,9 +111,7 @@ def _colours(figure: Figure, results: xr.Dataset, shown: dict[str, np.ndarray], 
     return palette(positions)
 
 
-def _draw_paths(
-    axes: Axes, results: xr.Dataset, shown: dict[str, Any], starts: list[str], colours: np.ndarray
-) -> None:
+def _draw_paths(axes: Axes, results: xr.Dataset, shown: dict[str, Any], starts: list[str], colours: np.ndarray) -> None:
     """In the plane of two initial values; or for one, from its start to its end."""
     few = slice(None, None, -(-len(colours) // _MOST_PATHS))
     paths = [np.stack([shown[name][few], shown[_final(name)][few]]) for name in starts]

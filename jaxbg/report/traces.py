@@ -33,9 +33,7 @@ def plot_solution(run: Solution) -> Figure:
     figure = Figure(figsize=(10 if with_trend else 7, 7), layout="constrained")
     figure.suptitle(literal(run.model.name))
     rows = 1 + bool(currents) + (equations.calcium is not None)
-    grid = figure.subplots(
-        rows, 1 + with_trend, squeeze=False, sharex="col", width_ratios=[2, 1][: 1 + with_trend]
-    )
+    grid = figure.subplots(rows, 1 + with_trend, squeeze=False, sharex="col", width_ratios=[2, 1][: 1 + with_trend])
     panels = iter(grid[:, 0])
     state = dict(enumerate(run.evaluate(tuple(s.symbol for s in equations.states), settled=False).T))
     _draw(next(panels), run, {"": state[equations.voltage]}).set_ylabel("V (mV)")
@@ -85,9 +83,7 @@ def _draw_currents(axes: Axes, run: Solution, names: list[str]) -> None:
     if np.abs(spike).max() > 0.5 * _SPIKE * limit > 0:
         axes.set_ylim(-limit, limit)
         peak = spike[np.abs(spike).argmax()]
-        axes.set_title(
-            literal(f"{largest} runs off the scale, to {peak:,.0f}"), fontsize="small", loc="right"
-        )
+        axes.set_title(literal(f"{largest} runs off the scale, to {peak:,.0f}"), fontsize="small", loc="right")
 
 
 def _lasting(trace: np.ndarray, widths: np.ndarray) -> float:

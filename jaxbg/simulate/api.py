@@ -64,9 +64,7 @@ def simulate(
     """
     require_float64()
     if not isinstance(model, BaseModel) or not isinstance(protocol, Protocol):
-        raise InputError(
-            "simulate takes a model and then a protocol, such as Pacing(beats=10) or Unpaced(1.0)."
-        )
+        raise InputError("simulate takes a model and then a protocol, such as Pacing(beats=10) or Unpaced(1.0).")
     if np.ndim(model.values) != 1:
         raise InputError("This model holds a batch of values. Map simulate over it with jax.vmap.")
     form = Form(lump, voltage, protocol.clamps_voltage)
@@ -91,20 +89,14 @@ def simulate(
     segments = xp.where(is_valid, segments, 0.0)
     status = xp.where(is_valid, int(Status.OK), int(Status.BAD_INPUT))
 
-    def solve(
-        problem: Problem, floors: AnyArray, kept: tuple[int, ...], status: AnyArray, before: int
-    ) -> Run:
+    def solve(problem: Problem, floors: AnyArray, kept: tuple[int, ...], status: AnyArray, before: int) -> Run:
         control = Control(floors, rtol, schedule.end_baseline, REPOLARISATION)
         report = None if progress is None else lambda done, _: progress(before + done, windows)
-        return run_windows(
-            method, problem, control, kept, status, may_grow=max_steps is None, progress=report
-        )
+        return run_windows(method, problem, control, kept, status, may_grow=max_steps is None, progress=report)
 
     y, constants, floors = equations.start(model.values, schedule.carried)
     if changes:
-        run, stages = StagedRun(protocol, schedule, table, kept, local_times).run(
-            solve, equations, model, status
-        )
+        run, stages = StagedRun(protocol, schedule, table, kept, local_times).run(solve, equations, model, status)
         values = namespace(stages).asarray(stages.values)[stages.of_window]
     else:
         run, stages = solve(Problem(y, constants, segments, local_times), floors, kept, status, 0), None

@@ -23,9 +23,7 @@ def check_stimulus(model: BaseModel, protocol: Protocol, equations: Reduced, for
     if not isinstance(protocol, Pacing | CurrentClamp):
         return
     if equations.equations.voltage is None:
-        raise InputError(
-            f"{model.name} has no membrane to stimulate. Run it unpaced (--duration), or add a Membrane."
-        )
+        raise InputError(f"{model.name} has no membrane to stimulate. Run it unpaced (--duration), or add a Membrane.")
     own = model.structure.stimulus
     if form.voltage == "algebraic" and not (protocol.stimulus == "conservative" and own and own.carrier):
         raise InputError(
@@ -67,22 +65,16 @@ def kept_windows(traces: str | Iterable[int] | None, windows: int) -> tuple[int,
     if traces is None or isinstance(traces, str):
         choices = {"last": (windows - 1,), "all": range(windows), "none": ()}
         if (traces or "none") not in choices:
-            raise InputError(
-                f'traces is {traces!r}, but must be "last", "all", "none" or a list of beat numbers.'
-            )
+            raise InputError(f'traces is {traces!r}, but must be "last", "all", "none" or a list of beat numbers.')
         return tuple(choices[traces or "none"])
     numbers = list(traces) if isinstance(traces, Iterable) else [traces]
     for number in numbers:
         if not isinstance(number, int | np.integer) or not 1 <= number <= windows:
-            raise InputError(
-                f"Cannot keep the trace of beat {number}: this run's beats go from 1 to {windows}."
-            )
+            raise InputError(f"Cannot keep the trace of beat {number}: this run's beats go from 1 to {windows}.")
     return tuple(sorted({int(number) - 1 for number in numbers}))
 
 
-def sample_times(
-    protocol: Protocol, segments: AnyArray, kept: tuple[int, ...], times: Any, size: int
-) -> AnyArray:
+def sample_times(protocol: Protocol, segments: AnyArray, kept: tuple[int, ...], times: Any, size: int) -> AnyArray:
     if not kept:
         return np.zeros((0, 0))
     xp = namespace(segments, times)

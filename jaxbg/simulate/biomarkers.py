@@ -53,9 +53,7 @@ class Beats(Record):
     def columns(self) -> dict[str, AnyArray]:
         """Each biomarker by a key that ends in its unit."""
         measured = dict(zip(STANDARD_KEYS, (self.apd90, self.v_dia, self.v_peak, self.ca_peak), strict=False))
-        measured |= {
-            key: self.concentrations[..., index] for index, key in enumerate(self.concentration_keys)
-        }
+        measured |= {key: self.concentrations[..., index] for index, key in enumerate(self.concentration_keys)}
         return {key: measured[key] for key in STANDARD_KEYS if key in measured} | measured
 
     @property
@@ -117,9 +115,7 @@ def measure_beats(
     fired = (peak > _LOWEST_PEAK) & (peak - onset > _LEAST_RISE)
     # The voltage at the end is no baseline unless the cell has come back to about where it began.
     returned = (last < peak - REPOLARISATION * (peak - onset)) | (baseline != "end")
-    code = xp.where(
-        ok, xp.where(fired, xp.where((marks[:, landmarks.HAS_FALLEN] > 0) & returned, 0, 2), 1), 3
-    )
+    code = xp.where(ok, xp.where(fired, xp.where((marks[:, landmarks.HAS_FALLEN] > 0) & returned, 0, 2), 1), 3)
     table = xp.array([*concentrations.values()]).T if concentrations else xp.zeros((len(ok), 0))
     return Beats._unchecked(
         number=first + np.arange(len(ok)),

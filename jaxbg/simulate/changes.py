@@ -72,9 +72,7 @@ def as_changes(changes: Change | Iterable[Change] | None) -> tuple[Change, ...]:
     if not all(isinstance(change, Change) for change in listed):
         raise InputError("changes takes a Change or a list of them, such as [Change(5.0, Ke=8)].")
     if len(listed) > MAX_CHANGES:
-        raise InputError(
-            f"A run can have at most {MAX_CHANGES} changes. Run it in pieces that go on from each other."
-        )
+        raise InputError(f"A run can have at most {MAX_CHANGES} changes. Run it in pieces that go on from each other.")
     return listed
 
 

@@ -54,13 +54,9 @@ class Pacing(Protocol):
         listed = np.shape(self.period)
         beats = (listed[0] if listed else 1) if beats is None else beats
         if not isinstance(beats, int | np.integer) or not 1 <= beats <= MAX_BEATS:
-            raise InputError(
-                f"The number of beats is {beats}, but must be a whole number from 1 to {MAX_BEATS:,}."
-            )
+            raise InputError(f"The number of beats is {beats}, but must be a whole number from 1 to {MAX_BEATS:,}.")
         if listed not in ((), (beats,)):
-            raise InputError(
-                f"There are {listed[0]} periods for {beats} beats. Give one period, or one for each beat."
-            )
+            raise InputError(f"There are {listed[0]} periods for {beats} beats. Give one period, or one for each beat.")
         if stimulus not in STIMULI:
             raise unknown_name("stimulus", stimulus, STIMULI)
         if baseline not in (None, *BASELINES):
@@ -77,9 +73,7 @@ class Pacing(Protocol):
                     "pulse's amplitude and duration (--stimulus-amplitude, --stimulus-duration)."
                 )
             own = Stimulus(0.0, 0.0)
-        given = {
-            name: getattr(self, name) for name in ("period", "amplitude", "duration", "start", "baseline")
-        }
+        given = {name: getattr(self, name) for name in ("period", "amplitude", "duration", "start", "baseline")}
         return own._replace(**{name: value for name, value in given.items() if value is not None})
 
     def schedule(self, model: BaseModel, pause: AnyArray | None = None) -> Schedule:
@@ -97,9 +91,7 @@ class Pacing(Protocol):
         before = xp.concatenate([xp.reshape(pulse.start if pause is None else pause, (1,)), pauses[:-1]])
         durations = xp.array([before, pulse.duration + zeros, periods - pulse.duration - pauses]).T
         segments = durations[..., None] * np.array([1.0, 0, 0]) + pulse.amplitude * np.diag([0, 1.0, 0])
-        return Schedule(
-            segments, float(self.stimulus == "conservative"), float(pulse.baseline == "end"), pauses[-1]
-        )
+        return Schedule(segments, float(self.stimulus == "conservative"), float(pulse.baseline == "end"), pauses[-1])
 
     def default_times(self, segments: AnyArray) -> AnyArray:
         """Sparse before the pulse, 10 us apart in the upstroke, and 2 ms apart in the repolarisation."""

@@ -69,13 +69,9 @@ def load_results(path: PathLike) -> xr.Dataset:
     try:
         results = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"Cannot read {path} as netCDF: {error}. Give a .nc file that jaxbg saved."
-        ) from error
+        raise InputError(f"Cannot read {path} as netCDF: {error}. Give a .nc file that jaxbg saved.") from error
     if results.attrs.get("format") != FORMAT:
         raise InputError(f"{path} does not hold the results of a jaxbg run. Open it with xarray instead.")
     if results.attrs["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} was written by a newer jaxbg ({results.attrs['jaxbg_version']}). Upgrade to open it."
-        )
+        raise InputError(f"{path} was written by a newer jaxbg ({results.attrs['jaxbg_version']}). Upgrade to open it.")
     return results

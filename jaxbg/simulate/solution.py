@@ -114,9 +114,7 @@ class Solution(Record):
     def traces(self, names: Iterable[str] | None = None) -> dict[str, AnyArray]:
         """Several traces, or all, for the work of one."""
         names = list(self.names if names is None else names)
-        table = self.evaluate(
-            self._expressions(names), settled=any(name.startswith(_RATES) for name in names)
-        )
+        table = self.evaluate(self._expressions(names), settled=any(name.startswith(_RATES) for name in names))
         return {name: table[..., index] for index, name in enumerate(names)}
 
     def evaluate(self, expressions: tuple[Expr, ...], settled: bool) -> AnyArray:

@@ -62,9 +62,7 @@ class StagedRun:
         windows, stages = np.arange(len(durations)), np.arange(len(table.times) + 1)
         self.is_dense = xp is not np or is_staged()
         self.first = 0 * stages if self.is_dense else np.searchsorted(self.closing, stages)
-        self.stop = (
-            self.first + len(windows) if self.is_dense else np.searchsorted(self.opening, stages, "right")
-        )
+        self.stop = self.first + len(windows) if self.is_dense else np.searchsorted(self.opening, stages, "right")
         # A beat that may be split is probed densely, because no piece by itself can tell its APD90.
         self.probed = windows[self.opening != self.closing] if xp is np else windows
         if not isinstance(protocol, Pacing):

@@ -31,9 +31,7 @@ class Trail(NamedTuple):
     steps: Array  # (max_steps, size + 2): the state at the start, the width and the drive
 
 
-def follow(
-    method: Method, problem: Problem, control: Control, windows: Array, longest: int
-) -> tuple[Cycle, Trail]:
+def follow(method: Method, problem: Problem, control: Control, windows: Array, longest: int) -> tuple[Cycle, Trail]:
     """Integrate the window `windows` times. The step limit holds for the whole cycle."""
     size = len(problem.y)
 
@@ -42,21 +40,15 @@ def follow(
 
         def window(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             y, tape, cycle, trail = carry
-            ending, tape, _, marks = kernels.integrate(
-                method, problem._replace(y=y), control, tape, cycle.status
-            )
+            ending, tape, _, marks = kernels.integrate(method, problem._replace(y=y), control, tape, cycle.status)
 
             def keep(step: Array, steps: Array) -> Array:
                 segment = row(tape.segment, step)
                 width = row(tape.span, step)[1] * pick(durations, segment)
-                kept = jnp.append(
-                    row(tape.cubics, step)[0], jnp.stack([width, pick(problem.segments, segment)[DRIVE]])
-                )
+                kept = jnp.append(row(tape.cubics, step)[0], jnp.stack([width, pick(problem.segments, segment)[DRIVE]]))
                 return lax.dynamic_update_index_in_dim(steps, kept, trail.length + step, 0)
 
-            longer = Trail(
-                trail.length + tape.count, lax.fori_loop(jnp.uint32(0), tape.count, keep, trail.steps)
-            )
+            longer = Trail(trail.length + tape.count, lax.fori_loop(jnp.uint32(0), tape.count, keep, trail.steps))
             overflows = (ending.status == Status.OK) & (longer.length > method.max_steps)
             cycle = Cycle(
                 lax.dynamic_update_index_in_dim(cycle.ends, ending.y, index, 0),
@@ -82,9 +74,7 @@ def linearise(method: Method, constants: Array, trail: Trail, scale: Array) -> C
 
     def replay(constants: Array, trail: Trail) -> Array:
         def step(index: Array, changes: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                changes, change(constants, row(trail.steps, index), 0.0), index, 0
-            )
+            return lax.dynamic_update_index_in_dim(changes, change(constants, row(trail.steps, index), 0.0), index, 0)
 
         return lax.fori_loop(jnp.uint32(0), trail.length, step, jnp.zeros((method.max_steps, len(scale))))
 

@@ -96,9 +96,7 @@ def pull_back(outputs: Sequence[Expr], weights: Sequence[Expr], variables: Seque
             shares[if_true].append(where(condition, weight, 0))
             shares[if_false].append(where(condition, 0, weight))
             continue
-        for argument, partial in zip(
-            node.arguments, _PARTIALS[node.operation](node, *node.arguments), strict=True
-        ):
+        for argument, partial in zip(node.arguments, _PARTIALS[node.operation](node, *node.arguments), strict=True):
             share = partial * weight
             if node not in always_used and partial.operation != "constant":
                 # In a branch that was not taken the weight is 0, but the partial may be infinite.

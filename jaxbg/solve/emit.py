@@ -53,9 +53,7 @@ class _Emitter:
                 found |= operands
         return sorted(found)
 
-    def compute(
-        self, roots: Sequence[int], seen_as: Callable[[Any], Any] = lambda vector: vector
-    ) -> list[Any]:
+    def compute(self, roots: Sequence[int], seen_as: Callable[[Any], Any] = lambda vector: vector) -> list[Any]:
         values: dict[int, Any] = {}
         for register in self.needed(roots):
             if register in self.stored:
@@ -75,9 +73,7 @@ class _Emitter:
         return stablehlo.slice(vector, [row] + [0] * (rank - 1), [row + 1, *self.lanes], [1] * rank)
 
     def constant(self, value: float) -> Any:
-        return stablehlo.constant(
-            ir.DenseElementsAttr.get_splat(self.row, ir.FloatAttr.get(ir.F64Type.get(), value))
-        )
+        return stablehlo.constant(ir.DenseElementsAttr.get_splat(self.row, ir.FloatAttr.get(ir.F64Type.get(), value)))
 
     def as_number(self, value: Any) -> Any:
         return value if value.type == self.row else stablehlo.convert(self.row, value)
@@ -87,11 +83,7 @@ class _Emitter:
 
     def operate(self, operation: str, operands: list[Any]) -> Any:
         if operation == "where":
-            test = (
-                self.compare(operands[0], self.constant(0), "NE")
-                if operands[0].type == self.row
-                else operands[0]
-            )
+            test = self.compare(operands[0], self.constant(0), "NE") if operands[0].type == self.row else operands[0]
             return stablehlo.select(test, *map(self.as_number, operands[1:]))
         x, *others = map(self.as_number, operands)
         if operation in _DIRECTIONS:
@@ -121,9 +113,7 @@ class _Emitter:
 
     def store_shared_values(self, roots: list[int]) -> None:
         """Without a barrier after each, XLA copies a shared value's whole computation into all its users."""
-        uses = Counter(
-            operand for instruction in self.program.instructions for operand in instruction.operands
-        )
+        uses = Counter(operand for instruction in self.program.instructions for operand in instruction.operands)
         uses.update(2 * roots)
         for register, instruction in enumerate(self.program.instructions, self.program.first_result):
             if uses[register] > 1 and instruction.operation not in COMPARISONS:
@@ -139,11 +129,7 @@ def _lower(context: Any, *vectors: Any, program: Program, on_cpu: bool) -> list[
     roots = sorted({register for register in outputs if register >= program.first_result})
     if on_cpu and not TAKES_WRITTEN_FUSIONS:
         emitter.store_shared_values(roots)
-    elif (
-        on_cpu
-        and len(roots) >= _FEWEST_FUSED_RESULTS
-        and not context.module_context.lowering_parameters.for_export
-    ):
+    elif on_cpu and len(roots) >= _FEWEST_FUSED_RESULTS and not context.module_context.lowering_parameters.for_export:
         emitter.store_in_one_fusion(roots)
     rows = iter(emitter.compute(outputs))
     joined = [stablehlo.concatenate([next(rows) for _ in vector], 0) for vector in program.outputs]
@@ -151,9 +137,7 @@ def _lower(context: Any, *vectors: Any, program: Program, on_cpu: bool) -> list[
 
 
 def _shapes(*vectors: Any, program: Program) -> list[Any]:
-    return [
-        jax.core.ShapedArray((len(vector), *vectors[0].shape[1:]), np.float64) for vector in program.outputs
-    ]
+    return [jax.core.ShapedArray((len(vector), *vectors[0].shape[1:]), np.float64) for vector in program.outputs]
 
 
 _straight_line_p = Primitive("jaxbg_straight_line")

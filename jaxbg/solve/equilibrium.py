@@ -54,38 +54,24 @@ def come_to_rest(method: Method, problem: Problem, control: Control, surface: Su
             return count + 1, y + scale * correction, response, jnp.max(jnp.abs(correction))
 
         start = (0, y, jnp.zeros((size, size)), 0.0)
-        _, y, response, last = lax.while_loop(
-            lambda c: (c[0] < _CORRECTIONS) & (c[3] < _NEAR), correct, start
-        )
+        _, y, response, last = lax.while_loop(lambda c: (c[0] < _CORRECTIONS) & (c[3] < _NEAR), correct, start)
         has_settled = last < _SETTLED
         # The inverse's eigenvalues keep the slow modes' digits, which the Jacobian's own would lose.
         times = lax.cond(has_settled, jnp.linalg.eigvals, lambda _: jnp.zeros(size, complex), response)
         is_unstable = jnp.min(times.real) < -1e-9 * jnp.max(jnp.abs(times))
-        status = jnp.where(
-            has_settled, jnp.where(is_unstable, Outcome.UNSTABLE, Status.OK), Outcome.UNSETTLED
-        )
+        status = jnp.where(has_settled, jnp.where(is_unstable, Outcome.UNSTABLE, Status.OK), Outcome.UNSETTLED)
         return Rest(y, scale, response, times[jnp.argsort(-jnp.abs(times))], status.astype(jnp.int32))
 
     def window(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, length, y, _, _ = carry
-        _, ending = solve_window(
-            method, problem._replace(y=y, segments=length * problem.segments), control, 0
-        )
+        _, ending = solve_window(method, problem._replace(y=y, segments=length * problem.segments), control, 0)
         rest = polish(ending.y)
         has_failed = ending.status == Status.STEP_TOO_SMALL
-        rest = rest._replace(
-            status=jnp.where(has_failed, Status.STEP_TOO_SMALL, rest.status).astype(jnp.int32)
-        )
+        rest = rest._replace(status=jnp.where(has_failed, Status.STEP_TOO_SMALL, rest.status).astype(jnp.int32))
         # A window that ran out of steps was ringing, and the next goes on from where it stopped.
         length *= jnp.where(ending.status == Status.OK, _GROWTH, 1)
-        is_done = (
-            has_failed | (rest.status == Status.OK) | (length > LONGEST_WINDOW) | (count >= _MOST_WINDOWS)
-        )
+        is_done = has_failed | (rest.status == Status.OK) | (length > LONGEST_WINDOW) | (count >= _MOST_WINDOWS)
         return count + 1, length, ending.y, rest, is_done
 
-    blank = Rest(
-        problem.y, jnp.ones(size), jnp.zeros((size, size)), jnp.zeros(size, complex), status.astype(jnp.int32)
-    )
-    return lax.while_loop(
-        lambda carry: ~carry[4], window, (1, _FIRST_WINDOW, problem.y, blank, status != Status.OK)
-    )[3]
+    blank = Rest(problem.y, jnp.ones(size), jnp.zeros((size, size)), jnp.zeros(size, complex), status.astype(jnp.int32))
+    return lax.while_loop(lambda carry: ~carry[4], window, (1, _FIRST_WINDOW, problem.y, blank, status != Status.OK))[3]

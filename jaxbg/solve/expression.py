@@ -178,9 +178,7 @@ def bernoulli(x: Expr) -> Expr:
     small = less(apply("abs", x), 0.1)
     square = x * x
     # The first term left out is below 3e-18 where the series is used.
-    series = (
-        1 - 0.5 * x + square * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square * (1 / 1209600))))
-    )
+    series = 1 - 0.5 * x + square * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square * (1 / 1209600))))
     return where(small, series, x / where(small, 1.0, exp(x) - 1))
 
 

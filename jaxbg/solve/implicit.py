@@ -98,9 +98,7 @@ def _search(plan: Plan, inputs: Inputs, settings: Settings, is_exact: Array) -> 
         across, along = surface.frame(found.y, scale)
         ok = notes.status == Status.OK
         # What stands in for a failure is finite, so that it puts no NaN into a derivative shared with others.
-        found = jax.tree.map(lambda part: jnp.where(ok, part, 0), found)._replace(
-            y=jnp.where(ok, found.y, inputs.y)
-        )
+        found = jax.tree.map(lambda part: jnp.where(ok, part, 0), found)._replace(y=jnp.where(ok, found.y, inputs.y))
         linear = _Linear(
             jnp.where(ok, scale, 1),
             jnp.where(ok, across, 0),
@@ -165,9 +163,7 @@ def _change(
     is_used = (jnp.arange(plan.longest) < notes.period) & (notes.status == Status.OK)
 
     def run(y: Array, constants: Array, segments: Array, status: Array) -> tuple[Array, Array]:
-        results, _ = solve_window(
-            plan.method, Problem(y, constants, segments, _NO_TIMES), settings.control, status
-        )
+        results, _ = solve_window(plan.method, Problem(y, constants, segments, _NO_TIMES), settings.control, status)
         return results.y, results.marks
 
     def window(dy: Array, point: Any) -> tuple[Array, Any]:
@@ -186,9 +182,7 @@ def _change(
     def cycle(dy: Array, corrects: Any) -> tuple[Array, Found]:
         last, (ends, marks) = lax.scan(window, dy, (starts, is_used))
         relaxed = dy + linear.scale * (linear.along @ ((last - dy) / linear.scale))
-        return jnp.where(corrects, corrected(dy, last - dy, monodromy.NEUTRAL), relaxed), Found(
-            dy, ends, marks
-        )
+        return jnp.where(corrects, corrected(dy, last - dy, monodromy.NEUTRAL), relaxed), Found(dy, ends, marks)
 
     # The search's Jacobian holds the slow modes alone. The first pass settles the fast ones, the next three
     # the slow ones, and the last gives what follows from the change in the state. A scan compiles them once.

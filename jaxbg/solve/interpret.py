@@ -44,9 +44,7 @@ def interpret(program: Program, *vectors: jax.Array) -> list[jax.Array]:
     merged = _merged(program, one=end, zero=end + 1)
     others = {name: len(operands) for name, operands in merged.values() if not name.endswith("product")}
     codes = {name: code for code, name in enumerate([_ADD_PRODUCT, _SUBTRACT_PRODUCT, *others])}
-    table = np.array(
-        [(r, codes[name], *operands, 0, 0)[:5] for r, (name, operands) in merged.items()], np.uint32
-    )
+    table = np.array([(r, codes[name], *operands, 0, 0)[:5] for r, (name, operands) in merged.items()], np.uint32)
     branches = [
         lambda *values, name=name, arity=arity: getattr(jnp, name)(*values[:arity]).astype(float)
         for name, arity in others.items()

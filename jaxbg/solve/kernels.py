@@ -35,12 +35,8 @@ def compiled(function: Callable[..., Any], method: Method, steps: bool = True) -
     return as_one_kernel(function) if fits else function
 
 
-def integrate(
-    method: Method, problem: Problem, control: Control, tape: Tape, status: Array
-) -> tuple[Any, ...]:
-    ending, tape = (step_through if is_tuned(method) else step_through_stock)(
-        method, problem, control, tape, status
-    )
+def integrate(method: Method, problem: Problem, control: Control, tape: Tape, status: Array) -> tuple[Any, ...]:
+    ending, tape = (step_through if is_tuned(method) else step_through_stock)(method, problem, control, tape, status)
     places = landmarks.locate(method.system, tape, control)
     return ending, tape, places, landmarks.read(method.system, tape, places, problem.segments, control)
 
@@ -131,9 +127,7 @@ def push(method: Method, problem: Problem, control: Control, status: Array, chan
 
     def one_direction(change: Problem) -> Results:
         y, cubics = sweep(problem._replace(times=None), tape, change._replace(times=None))
-        _, rest = jax.jvp(
-            read, (tape.cubics, problem.segments, problem.times), (cubics, change.segments, change.times)
-        )
+        _, rest = jax.jvp(read, (tape.cubics, problem.segments, problem.times), (cubics, change.segments, change.times))
         return _derivative(status, ending, Results(y, *rest))
 
     return map_rows(one_direction, changes)

@@ -27,9 +27,7 @@ class _Iteration(NamedTuple):
     failed: Array
 
 
-def _newton(
-    problem: Stiff, factors: Any, shift: Array, base: Array, guess: Array, failed: Array
-) -> _Iteration:
+def _newton(problem: Stiff, factors: Any, shift: Array, base: Array, guess: Array, failed: Array) -> _Iteration:
     """Solve shift * (Y - base) = f(Y). Each lane stops by itself, so that no lane's result depends on another."""
 
     def iterate(last: _Iteration) -> _Iteration:
@@ -40,9 +38,7 @@ def _newton(
         converged = (size < 0.01 * _CONVERGED) | ((ratio < _DIVERGING) & (remaining < _CONVERGED))
         failed = last.running & ~converged & (~(ratio < _DIVERGING) | (last.number + 1 >= _MOST_ITERATIONS))
         state = jnp.where(last.running, last.state + change, last.state)
-        return _Iteration(
-            last.number + 1, state, size, last.running & ~converged & ~failed, last.failed | failed
-        )
+        return _Iteration(last.number + 1, state, size, last.running & ~converged & ~failed, last.failed | failed)
 
     first = _Iteration(jnp.int32(0), guess, jnp.full(failed.shape, jnp.inf, guess.dtype), ~failed, failed)
     return lax.while_loop(lambda last: jnp.any(last.running), iterate, first)
@@ -70,17 +66,13 @@ class _Kvaerno(StiffSolver):
         # The rate's stiff parts are the last step's error times 1e9 or more. Filtered, it can be extrapolated.
         rise = h * (memory + shift * problem.solve(factors, rate - memory))
 
-        def stage(
-            index: Array, carry: tuple[Array, Array, Array, Array]
-        ) -> tuple[Array, Array, Array, Array]:
+        def stage(index: Array, carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             increments, _, curvature, failed = carry
             time = row(times, index)
             base = y + combine(row(lower, index), increments)
             line = y + time * rise
             solved = _newton(problem, factors, shift, base, line + time**2 * curvature, failed)
-            increments = lax.dynamic_update_index_in_dim(
-                increments, (solved.state - base) * (1 / gamma), index, 0
-            )
+            increments = lax.dynamic_update_index_in_dim(increments, (solved.state - base) * (1 / gamma), index, 0)
             return increments, solved.state, (solved.state - line) * (1 / time**2), solved.failed
 
         increments = jnp.concatenate([(h * rate)[None], jnp.zeros((count - 1, *y.shape), y.dtype)])

@@ -78,14 +78,10 @@ def locate(system: System, tape: Tape, control: Control) -> Places:
     level = _level(control, onset[2], peak[2], last[2])
 
     def look_for_fall(index: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
-        is_below = (
-            (row(tape.span, index)[1] > 0) & (index >= peak[0]) & (row(tape.cubics, index)[1, first] < level)
-        )
+        is_below = (row(tape.span, index)[1] > 0) & (index >= peak[0]) & (row(tape.cubics, index)[1, first] < level)
         return _choose(is_below & ~found[1], (index, is_below), found)
 
-    fall, has_fallen = lax.fori_loop(
-        jnp.min(peak[0]), tape.count, look_for_fall, (top, jnp.zeros(lanes, bool))
-    )
+    fall, has_fallen = lax.fori_loop(jnp.min(peak[0]), tape.count, look_for_fall, (top, jnp.zeros(lanes, bool)))
     piece = pick(tape.cubics, fall)[:, first]
 
     def bisect(_: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:

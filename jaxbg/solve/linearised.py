@@ -83,9 +83,7 @@ def push(system: System, problem: Problem, tape: Tape, change: Problem) -> tuple
         moved, bulge, skew = (jnp.where(replay.moved, combine(weights, dk), 0) for weights in rodas.RESULTS)
         if system.crossing is not None:
             jump, *gradient = replay.crossing()
-            moved += jump * sum(
-                over_rows(jnp.add, a * b) for a, b in zip(gradient, (dy, *fixed), strict=True)
-            )
+            moved += jump * sum(over_rows(jnp.add, a * b) for a, b in zip(gradient, (dy, *fixed), strict=True))
         return dy + moved, lax.dynamic_update_index_in_dim(
             carry[1], recorded(system, tape, jnp.stack([dy, dy + moved, bulge, skew])), index, 0
         )
@@ -98,15 +96,11 @@ def _widened(system: System, weights: Array) -> Array:
     if weights.shape[1] == system.size:
         return weights
     numbers = np.arange(system.size).reshape(-1, *(1,) * (weights.ndim - 2))
-    first, second = (
-        jnp.where(numbers == state, weights[:, i, None], 0) for i, state in enumerate(watched(system))
-    )
+    first, second = (jnp.where(numbers == state, weights[:, i, None], 0) for i, state in enumerate(watched(system)))
     return first + second
 
 
-def pull(
-    system: System, problem: Problem, tape: Tape, on_last: Array, on_cubics: Array
-) -> tuple[Array, Array, Array]:
+def pull(system: System, problem: Problem, tape: Tape, on_last: Array, on_cubics: Array) -> tuple[Array, Array, Array]:
     """From weights on the last state and on the cubics, the gradient by the state, constants and segments."""
     rows, columns = np.array(list(system.jacobian) or [(0, 0)], np.uint32).T
 
@@ -121,9 +115,7 @@ def pull(
             number = rodas.STAGES - 1 - finished
             on_states, solved, on_constants, on_drive, on_stretch = sums
             y, _, by_stretch = replay.stage(number)
-            on_k = combine(row(rodas.RESULTS.T, number), on_results) + combine(
-                row(_A_AFTER, number), on_states
-            )
+            on_k = combine(row(rodas.RESULTS.T, number), on_results) + combine(row(_A_AFTER, number), on_states)
             on_k += combine(row(_C_AFTER, number), solved) * (1 / replay.h)
             u = replay.bound.solve(replay.factors, on_k, transposed=True)
             on_y, constants, drive = replay.bound.call(system.rate_adjoint, y, u)
@@ -144,14 +136,8 @@ def pull(
             pairs = zip((on_y, constants, drive), gradient, strict=True)
             on_y, constants, drive = (own + over_rows(jnp.add, jump * on_end) * extra for own, extra in pairs)
         on_y = on_start + on_end + jnp.where(replay.moved, on_y + sum(on_states), 0)
-        on_level = (
-            jnp.zeros_like(replay.h)
-            if system.roles.reset is None
-            else on_y[system.roles.reset] * replay.opens
-        )
-        on_settings = jnp.stack(
-            [over_rows(jnp.add, on_stretch) / replay.duration, on_drive + drive[0], on_level]
-        )
+        on_level = jnp.zeros_like(replay.h) if system.roles.reset is None else on_y[system.roles.reset] * replay.opens
+        on_settings = jnp.stack([over_rows(jnp.add, on_stretch) / replay.duration, on_drive + drive[0], on_level])
         return (
             set_state(system, on_y, 0.0, replay.opens),
             carry[1] + jnp.where(replay.moved, on_constants + constants, 0),

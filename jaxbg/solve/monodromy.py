@@ -37,9 +37,7 @@ class Monodromy(NamedTuple):
         return jnp.linalg.solve((1 + NEUTRAL) * jnp.eye(len(residual)) - mirrored, residual)
 
 
-def measure(
-    product: Callable[[Array], Array], y: Array, along: Array, scale: Array
-) -> tuple[Monodromy, Array]:
+def measure(product: Callable[[Array], Array], y: Array, along: Array, scale: Array) -> tuple[Monodromy, Array]:
     """Also gives the number of products. `along` projects on the surface."""
     size = len(scale)
     # A fixed vector with a share of every mode, which the residual of a converged state does not have.

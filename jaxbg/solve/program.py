@@ -57,8 +57,7 @@ class Program:
         self.input_sizes = tuple(len(vector) for vector in inputs)
         self.constants = np.array([node.payload for node in constants], dtype=float)
         self.instructions = [
-            Instruction(node.operation, tuple(register[argument] for argument in node.arguments))
-            for node in computed
+            Instruction(node.operation, tuple(register[argument] for argument in node.arguments)) for node in computed
         ]
         self.group_sizes = [len(group) for group in ordered]
         self.outputs = [np.array([register[node] for node in vector], dtype=int) for vector in outputs]
@@ -107,9 +106,7 @@ class Program:
     def _trace(self, *inputs: AnyArray) -> list[AnyArray]:
         vectors = [jnp.asarray(vector, dtype=float) for vector in (*inputs, self.constants)]
         batch = np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
-        registers = jnp.concatenate(
-            [jnp.moveaxis(jnp.broadcast_to(v, (*batch, v.shape[-1])), -1, 0) for v in vectors]
-        )
+        registers = jnp.concatenate([jnp.moveaxis(jnp.broadcast_to(v, (*batch, v.shape[-1])), -1, 0) for v in vectors])
         for operation, _, operands in self.groups:
             results = getattr(jnp, operation)(*(registers[row] for row in operands))
             registers = jnp.concatenate([registers, results.astype(float)])

@@ -54,13 +54,9 @@ def stages(problem: Stiff, y: Array, h: Array) -> tuple[Any, Array]:
 
     def stage(index: Array, k: Array) -> Array:
         offset, right = stage_sums(index, k, reciprocal_step)
-        return lax.dynamic_update_index_in_dim(
-            k, problem.solve_with_rate(factors, y + offset, right), index, 0
-        )
+        return lax.dynamic_update_index_in_dim(k, problem.solve_with_rate(factors, y + offset, right), index, 0)
 
-    return factors, lax.fori_loop(
-        np.uint32(0), np.uint32(STAGES), stage, jnp.zeros((STAGES, *y.shape), y.dtype)
-    )
+    return factors, lax.fori_loop(np.uint32(0), np.uint32(STAGES), stage, jnp.zeros((STAGES, *y.shape), y.dtype))
 
 
 class Rodas4(StiffSolver):

@@ -19,9 +19,7 @@ _VECTOR_WIDTH = 4
 class Routine:
     """Straight-line code, or with `interpreted` a loop over instructions, whose compile time stays flat."""
 
-    def __init__(
-        self, inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]], interpreted: bool
-    ) -> None:
+    def __init__(self, inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]], interpreted: bool) -> None:
         self.interpreted = interpreted
         self.exponents: Program | None = None
         flat = [node for vector in outputs for node in vector]

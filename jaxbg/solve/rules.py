@@ -36,9 +36,7 @@ _TAPE_BYTES = 2**31  # for all the lanes of an accelerator's kernel
 def solve_window(method: Method, problem: Problem, control: Control, status: Any) -> tuple[Results, Ending]:
     """Integrate one window, unless `status` says that an earlier one failed."""
     arguments = [jnp.asarray(argument, dtype=float)[None] for argument in (*problem, *control, status)]
-    y, marks, samples, status, time, steps = (
-        result[0] for result in _window_p.bind(*arguments, method=method)
-    )
+    y, marks, samples, status, time, steps = (result[0] for result in _window_p.bind(*arguments, method=method))
     return Results(y, marks, samples), Ending(y, status, time, steps)
 
 
@@ -88,9 +86,7 @@ def _result_shapes(leading: tuple[int, ...], arguments: Sequence[Any]) -> list[t
     return [(*leading, size), (*leading, MARKS), (*leading, problem.times.shape[1], sample_length(size))]
 
 
-def _batch(
-    primitive: Primitive, arguments: Sequence[Any], axes: Sequence[int | None], *, method: Method
-) -> Any:
+def _batch(primitive: Primitive, arguments: Sequence[Any], axes: Sequence[int | None], *, method: Method) -> Any:
     size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
     # A batch of directions alone shares its members' tapes.
     merged = int(all(axis is None for axis in axes[:_POINT]))
@@ -99,28 +95,18 @@ def _batch(
         if axis is None:
             array, axis = jnp.broadcast_to(array, (size, *array.shape)), 0
         array = jnp.moveaxis(array, axis, merged)
-        return array.reshape(
-            *array.shape[:merged], size * array.shape[merged + 1], *array.shape[merged + 2 :]
-        )
+        return array.reshape(*array.shape[:merged], size * array.shape[merged + 1], *array.shape[merged + 2 :])
 
     shared = _POINT * merged
-    results = primitive.bind(
-        *arguments[:shared], *map(merge, arguments[shared:], axes[shared:]), method=method
-    )
-    split = [
-        r.reshape(*r.shape[:merged], size, r.shape[merged] // size, *r.shape[merged + 1 :]) for r in results
-    ]
+    results = primitive.bind(*arguments[:shared], *map(merge, arguments[shared:], axes[shared:]), method=method)
+    split = [r.reshape(*r.shape[:merged], size, r.shape[merged] // size, *r.shape[merged + 1 :]) for r in results]
     return split, [merged] * len(split)
 
 
-def _primitive(
-    name: str, kernel: Callable[..., Any], shapes: Callable[..., list[tuple[int, ...]]]
-) -> Primitive:
+def _primitive(name: str, kernel: Callable[..., Any], shapes: Callable[..., list[tuple[int, ...]]]) -> Primitive:
     primitive = Primitive(f"jaxbg_{name}")
     primitive.multiple_results = True
-    primitive.def_abstract_eval(
-        lambda *a, method: [jax.core.ShapedArray(shape, np.float64) for shape in shapes(*a)]
-    )
+    primitive.def_abstract_eval(lambda *a, method: [jax.core.ShapedArray(shape, np.float64) for shape in shapes(*a)])
     compiled = jax.jit(lambda *a, method: primitive.bind(*a, method=method), static_argnames="method")
     primitive.def_impl(jax.disable_jit(False)(compiled))
     for platform in (None, "cpu"):
@@ -130,9 +116,7 @@ def _primitive(
     return primitive
 
 
-_window_p = _primitive(
-    "window", _evaluate, lambda *a: [*_result_shapes(a[0].shape[:1], a), *[a[0].shape[:1]] * 3]
-)
+_window_p = _primitive("window", _evaluate, lambda *a: [*_result_shapes(a[0].shape[:1], a), *[a[0].shape[:1]] * 3])
 _push_p = _primitive("push", _push, lambda *a: _result_shapes(a[-1].shape[:2], a))
 _pull_p = _primitive("pull", _pull, lambda *a: [(*a[-1].shape[:2], *part.shape[1:]) for part in a[:_PROBLEM]])
 
@@ -146,9 +130,7 @@ def _window_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, method: Me
     return outputs, [*pushed, *(ad.Zero(jax.typeof(output)) for output in outputs[len(pushed) :])]
 
 
-def _linear_jvp(
-    primitive: Primitive, primals: Sequence[Array], tangents: Sequence[Any], *, method: Method
-) -> Any:
+def _linear_jvp(primitive: Primitive, primals: Sequence[Array], tangents: Sequence[Any], *, method: Method) -> Any:
     if not all(isinstance(tangent, ad.Zero) for tangent in tangents[:_POINT]):
         raise InputError(
             "Second derivatives of a simulation are not available. Take finite differences of the gradient, "
@@ -161,9 +143,7 @@ def _linear_jvp(
 def _transpose(opposite: Primitive, cotangents: Sequence[Any], *arguments: Any, method: Method) -> list[Any]:
     results = opposite.bind(*arguments[:_POINT], *map(ad.instantiate_zeros, cotangents), method=method)
     linear = zip(results, arguments[_POINT:], strict=True)
-    return [None] * _POINT + [
-        result if ad.is_undefined_primal(argument) else None for result, argument in linear
-    ]
+    return [None] * _POINT + [result if ad.is_undefined_primal(argument) else None for result, argument in linear]
 
 
 ad.primitive_jvps[_window_p] = _window_jvp

@@ -68,25 +68,17 @@ def _run_now(
         stop = min(done + chunk, kept[slot] + 1 if slot < len(kept) else total)
         segments = np.zeros((chunk, *problem.segments.shape[1:]))
         segments[: stop - done] = problem.segments[done:stop]
-        *records, tape = integrate_windows(
-            method, y, problem.constants, segments, np.uint32(stop - done), control
-        )
+        *records, tape = integrate_windows(method, y, problem.constants, segments, np.uint32(stop - done), control)
         for target, source in zip(jax.tree.leaves((endings, marks)), jax.tree.leaves(records), strict=True):
             target[done:stop] = np.asarray(source)[: stop - done]
-        if (
-            may_grow
-            and endings.status[stop - 1] == Status.STEP_LIMIT
-            and _GROWTH * tape.cubics.nbytes <= _LARGEST_TAPE
-        ):
+        if may_grow and endings.status[stop - 1] == Status.STEP_LIMIT and _GROWTH * tape.cubics.nbytes <= _LARGEST_TAPE:
             method = method._replace(max_steps=_GROWTH * method.max_steps)
             continue
         y, status, done = endings.y[stop - 1], endings.status[stop - 1], stop
         if slot < len(kept) and kept[slot] == done - 1 and status == Status.OK:
             count = int(tape.count)
             used = Tape(count, *(np.asarray(part)[:count] for part in tape[1:]))
-            samples[slot] = sample(
-                used, np.asarray(problem.segments[done - 1]), np.asarray(problem.times[slot])
-            )
+            samples[slot] = sample(used, np.asarray(problem.segments[done - 1]), np.asarray(problem.times[slot]))
             slot += 1
         if progress:
             progress(done, total)
@@ -94,9 +86,7 @@ def _run_now(
     return Run(endings, marks, samples)
 
 
-def _run_traced(
-    method: Method, problem: Problem, control: Control, kept: tuple[int, ...], status: AnyArray
-) -> Run:
+def _run_traced(method: Method, problem: Problem, control: Control, kept: tuple[int, ...], status: AnyArray) -> Run:
     total = len(problem.segments)
     # Windows that keep no samples write to one spare slot.
     slots = np.full(total, len(kept))
@@ -105,9 +95,7 @@ def _run_traced(
 
     def window(carry: tuple[Any, ...], inputs: tuple[Any, Any]) -> tuple[tuple[Any, ...], tuple[Ending, Any]]:
         (y, status, samples), (segments, slot) = carry, inputs
-        results, ending = solve_window(
-            method, Problem(y, problem.constants, segments, times[slot]), control, status
-        )
+        results, ending = solve_window(method, Problem(y, problem.constants, segments, times[slot]), control, status)
         return (results.y, ending.status, samples.at[slot].set(results.samples)), (ending, results.marks)
 
     carry = (

@@ -81,7 +81,10 @@ def _lower_as_call(context: Any, *inputs: Any, traced: Any) -> Any:
         return jax.lax.optimization_barrier((*jaxpr_as_fun(traced)(*arrays), *arrays))
 
     results = mlir.lower_fun(jax.jit(kernel), multiple_results=True)(context, *inputs)
-    request: dict[str, Any] = {"xla_cpu_small_call": ir.StringAttr.get("true"), "inlineable": ir.StringAttr.get("false")}
+    request: dict[str, Any] = {
+        "xla_cpu_small_call": ir.StringAttr.get("true"),
+        "inlineable": ir.StringAttr.get("false"),
+    }
     results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(request)
     return results[: len(traced.out_avals)]
 

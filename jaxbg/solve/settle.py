@@ -72,7 +72,5 @@ def _solve(pattern: np.ndarray, entries: np.ndarray, right: np.ndarray) -> np.nd
     from scipy.sparse.linalg import spsolve
 
     identity = sparse.eye_array(size, format="csc")
-    matrices = (
-        identity - sparse.csc_array((values, (rows, columns)), shape=(size, size)) for values in entries
-    )
+    matrices = (identity - sparse.csc_array((values, (rows, columns)), shape=(size, size)) for values in entries)
     return np.array([spsolve(matrix, side) for matrix, side in zip(matrices, right, strict=True)])

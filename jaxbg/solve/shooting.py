@@ -134,18 +134,14 @@ def shoot(
                 ],
             )
 
-        return lax.cond(
-            search.newton.trials >= 0, try_newton, lambda: _repeat(search, image, scale_at(image))
-        )
+        return lax.cond(search.newton.trials >= 0, try_newton, lambda: _repeat(search, image, scale_at(image)))
 
     search = lax.while_loop(
         lambda search: ~search.is_done & (search.orbit.windows < most_windows),
         turn,
         _first(problem.y, status, longest),
     )
-    return search.orbit._replace(
-        status=jnp.where(search.is_done, search.orbit.status, int(Outcome.UNSETTLED))
-    )
+    return search.orbit._replace(status=jnp.where(search.is_done, search.orbit.status, int(Outcome.UNSETTLED)))
 
 
 def _judge(orbit: Orbit, newton: _Newton, image: Array, rtol: Array, is_exact: Array) -> tuple[Orbit, _Trial]:
@@ -169,9 +165,7 @@ def _judge(orbit: Orbit, newton: _Newton, image: Array, rtol: Array, is_exact: A
     # The slowest mode magnifies what an old Jacobian gets wrong.
     close = jnp.where(is_exact, 0, jnp.clip(0.1 * (1 - jnp.abs(known.multipliers[0])), 0, _CLOSE))
     measures = ~relaxes & ~strays & (is_stale | may_be_last) & (travelled > close)
-    trial = _Trial(
-        image, relaxes, strays, measures, jnp.where(measures, 0, travelled), measures | (travelled <= close)
-    )
+    trial = _Trial(image, relaxes, strays, measures, jnp.where(measures, 0, travelled), measures | (travelled <= close))
     return orbit._replace(monodromy=known), trial
 
 
@@ -183,16 +177,12 @@ def _advance(search: _Search, trial: _Trial, rtol: Array) -> _Search:
     correction = known.correction(residual)
     size, is_step = _size(correction), jnp.isfinite(newton.correction)
     overshot = is_step & (correction @ last_step < -0.5 * (last_step @ last_step))
-    radius = jnp.clip(
-        jnp.where(overshot, _size(last_step) / 2, 1.5 * newton.radius), _NARROWEST_STEP, _WIDEST_STEP
-    )
+    radius = jnp.clip(jnp.where(overshot, _size(last_step) / 2, 1.5 * newton.radius), _NARROWEST_STEP, _WIDEST_STEP)
     is_stalled = (size > 0.5 * newton.correction) & (_size(residual) < _ROUGHNESS * rtol) & (size < radius)
     stalls = jnp.minimum(newton.stalls + is_stalled, _MOST_STALLS)
     has_settled = trial.is_current & (size < _SETTLED * rtol * 2.0**stalls)
 
-    def moved(
-        y: Array, period: Array, correction: Any = jnp.inf, is_turned: Any = newton.is_turned
-    ) -> _Search:
+    def moved(y: Array, period: Array, correction: Any = jnp.inf, is_turned: Any = newton.is_turned) -> _Search:
         onward = _Newton(
             newton.trials + 1,
             orbit.y,
@@ -215,9 +205,7 @@ def _advance(search: _Search, trial: _Trial, rtol: Array) -> _Search:
     flips = known.is_unstable & (leading.imag == 0) & (leading.real < 0) & (2 * period <= len(ends))
     grows = (leading.imag == 0) & (leading.real > 0)
     is_lost = (newton.trials >= _MOST_TRIALS) | ~jnp.isfinite(size) | (known.is_unstable & ~flips & ~grows)
-    kicked = orbit.y + known.scale * known.leading_mode * jnp.where(
-        residual @ known.leading_mode < 0, -_KICK, _KICK
-    )
+    kicked = orbit.y + known.scale * known.leading_mode * jnp.where(residual @ known.leading_mode < 0, -_KICK, _KICK)
 
     options = [
         (is_lost, _fall_back(search, jnp.where(has_settled, kicked, trial.image))),

@@ -50,9 +50,7 @@ class _Loop(NamedTuple):
     tape: Tape
 
 
-def step_through(
-    method: Method, problem: Problem, control: Control, tape: Tape, status: Array
-) -> tuple[Ending, Tape]:
+def step_through(method: Method, problem: Problem, control: Control, tape: Tape, status: Array) -> tuple[Ending, Tape]:
     """Integrate a window, in the lanes whose `status` is OK. The result depends on nothing before the window."""
     system, solver, term = method.system, method.solver, SystemTerm()
     durations = durations_of(problem.segments)
@@ -75,9 +73,7 @@ def step_through(
         finishes = _STRETCH * h >= duration - loop.time
         h = jnp.where(finishes, duration - loop.time, h)
         y = set_state(system, loop.y, settings[LEVEL], (loop.time == 0) & is_running(loop))
-        bound = BoundSystem(
-            system, problem.constants, settings[DRIVE], 1 / (control.rtol * (floors + jnp.abs(y)))
-        )
+        bound = BoundSystem(system, problem.constants, settings[DRIVE], 1 / (control.rtol * (floors + jnp.abs(y))))
         y1, estimate, dense, memory, _ = solver.step(term, 0.0, h, y, bound, loop.memory, loop.time == 0)
         # A state that is not finite must fail the test even where its estimate is.
         error = bound.norm(jnp.where(jnp.isfinite(y1), estimate, jnp.inf))
@@ -101,8 +97,7 @@ def step_through(
         span = jnp.stack([loop.time, jnp.where(accepted, h, 0)]) / duration
         rows = (segment, span, cubics, jnp.stack([y, y1])[: tape.edges.shape[1]])
         written = (
-            lax.dynamic_update_index_in_dim(a, r, loop.tape.count, 0)
-            for a, r in zip(loop.tape[1:], rows, strict=True)
+            lax.dynamic_update_index_in_dim(a, r, loop.tape.count, 0) for a, r in zip(loop.tape[1:], rows, strict=True)
         )
         used = loop.tape.count + jnp.any(accepted).astype(jnp.uint32)
 

@@ -172,9 +172,7 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         return self.first_memory(y0 if isinstance(terms, SystemTerm) else jnp.append(ravel_pytree(y0)[0], t0))
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         if isinstance(terms, SystemTerm):
             *vectors, memory = self.advance(args, y0, t1 - t0, solver_state)
         else:
@@ -182,9 +180,7 @@ class StiffSolver(diffrax.AbstractAdaptiveSolver):
             direction = terms.contr(0.0, 1.0)
 
             def rate(y: Array) -> Array:
-                return jnp.append(
-                    ravel_pytree(terms.vf_prod(y[-1], unflatten(y[:-1]), args, direction))[0], 1.0
-                )
+                return jnp.append(ravel_pytree(terms.vf_prod(y[-1], unflatten(y[:-1]), args, direction))[0], 1.0)
 
             extended = jnp.append(flat, t0)
             problem = _Dense(rate, 1 / (self.atol + self.rtol * jnp.abs(extended)))

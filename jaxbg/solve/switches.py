@@ -43,9 +43,7 @@ def crossing(
         unflipped = unflipped - is_first
 
     there = {y0: y0 + fraction * (y1 - y0) for y0, y1 in zip(start, end, strict=True)}
-    old, new = (
-        substitute(rates, there | dict(zip(switches, side, strict=True))) for side in (switches, after)
-    )
+    old, new = (substitute(rates, there | dict(zip(switches, side, strict=True))) for side in (switches, after))
     jump = [where(unflipped, 0, second - first) for first, second in zip(old, new, strict=True)]
     gradient = iter(pull_back(margins, weights, [symbol for vector in point for symbol in vector]))
     return [jump, *([where(unflipped, 0, next(gradient)) for _ in vector] for vector in point)]

@@ -49,9 +49,7 @@ class System:
         self.constants = list(fixed) or [ZERO]
         self.size, self.guarded_size, self.roles = len(states), len(guarded), roles
         self._y, self._c = symbols("state", self.size), symbols("constant", len(self.constants))
-        renamed = substitute(
-            roots, dict(zip([*states, drive, *fixed], [*self._y, _DRIVE, *self._c], strict=False))
-        )
+        renamed = substitute(roots, dict(zip([*states, drive, *fixed], [*self._y, _DRIVE, *self._c], strict=False)))
         self._rates, self._guarded = renamed[: self.size], renamed[self.size :]
         self._point = [self._y, self._c, [_DRIVE]]
         self.rate_program = Program(self._point, [self._rates])
@@ -68,9 +66,7 @@ class System:
 
     @functools.cached_property
     def jacobian(self) -> dict[tuple[int, int], Expr]:
-        return {
-            (i, j): entry for i, row in enumerate(jacobian(self._rates, self._y)) for j, entry in row.items()
-        }
+        return {(i, j): entry for i, row in enumerate(jacobian(self._rates, self._y)) for j, entry in row.items()}
 
     @functools.cached_property
     def lu(self) -> StaticLU | None:
@@ -153,9 +149,7 @@ class System:
     def jacobian_adjoint(self) -> Routine:
         """From weights on J's entries, the gradient of their sum by the states, the constants and the drive."""
         weights = symbols("entry", len(self.jacobian) or 1)
-        return self._routine(
-            [weights], self._pull(list(self.jacobian.values()), weights[: len(self.jacobian)])
-        )
+        return self._routine([weights], self._pull(list(self.jacobian.values()), weights[: len(self.jacobian)]))
 
     @functools.cached_property
     def crossing(self) -> Routine | None:

@@ -68,15 +68,11 @@ def sweep(
     require_float64()
     _check_arguments(model, protocol, steady, lanes=lanes, workers=workers, chunk=chunk)
     if workers and scheduler is not None:
-        raise InputError(
-            "On Dask the cluster sets the number of workers. Give a scheduler or workers, not both."
-        )
+        raise InputError("On Dask the cluster sets the number of workers. Give a scheduler or workers, not both.")
     members = as_members(members, sweepable(model, protocol))
     solver, tolerance = chosen_solver(solver, rtol)
     form = Form(lump, voltage, protocol.clamps_voltage)
-    job = Job(
-        _with_laws(model), protocol, members.names, steady, solver, float(tolerance), max_steps, form, lanes
-    )
+    job = Job(_with_laws(model), protocol, members.names, steady, solver, float(tolerance), max_steps, form, lanes)
     _check_job(job)
     manifest: Mapping[str, Any] = _manifest(job, members, int(chunk or _chunk_size(job, len(members))))
 
@@ -93,11 +89,7 @@ def sweep(
         report(len(members) - left, len(members))
         if missing:
             _require_same_versions(manifest["versions"], out)
-            pool = (
-                local_pool(job, workers or default_workers())
-                if scheduler is None
-                else dask_pool(job, scheduler)
-            )
+            pool = local_pool(job, workers or default_workers()) if scheduler is None else dask_pool(job, scheduler)
             for number, columns in finished(stack.enter_context(pool), missing.items()):
                 done[number] = columns
                 left -= len(rows[number])
@@ -113,15 +105,9 @@ def _check_arguments(model: BaseModel, protocol: Protocol, steady: bool, **count
     if not isinstance(model, BaseModel) or not isinstance(protocol, Protocol):
         raise InputError("sweep takes a model, a protocol such as Pacing(beats=10), and then the members.")
     if is_traced(model, protocol) or np.ndim(model.values) != 1:
-        raise InputError(
-            "sweep takes one model of plain numbers. Under jit or grad, use jax.vmap of simulate."
-        )
-    if steady and not (
-        isinstance(protocol, Pacing | Unpaced) and not np.ndim(getattr(protocol, "period", 0))
-    ):
-        raise InputError(
-            "A sweep to the steady state takes Pacing at one period, or Unpaced for the state of rest."
-        )
+        raise InputError("sweep takes one model of plain numbers. Under jit or grad, use jax.vmap of simulate.")
+    if steady and not (isinstance(protocol, Pacing | Unpaced) and not np.ndim(getattr(protocol, "period", 0))):
+        raise InputError("A sweep to the steady state takes Pacing at one period, or Unpaced for the state of rest.")
     for name, count in counts.items():
         if count is not None and not (isinstance(count, int) and 1 <= count <= 2**20):
             raise InputError(f"{name} is {count}, but must be a whole number from 1 to {2**20:,}.")
@@ -148,9 +134,7 @@ def _chunk_size(job: Job, count: int) -> int:
     """Enough chunks to keep many workers busy and to lose little in a crash, but not a folder of millions."""
     width = batch_width(jax.default_backend(), job.lanes, count)
     beats = _BEATS_TO_STEADY if job.steady else getattr(job.protocol, "beats", 1)
-    size = max(
-        min(_BEATS_IN_A_CHUNK // beats, _LARGEST_CHUNK, count // _FEWEST_CHUNKS), count // _MOST_CHUNKS
-    )
+    size = max(min(_BEATS_IN_A_CHUNK // beats, _LARGEST_CHUNK, count // _FEWEST_CHUNKS), count // _MOST_CHUNKS)
     if jax.default_backend() == "cpu" and not job.lanes and count < _FEWEST_CHUNKS:
         return min(width, -(-count // default_workers()))  # A few long runs are worth a core each.
     return max(width, size - size % width)

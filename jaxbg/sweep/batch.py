@@ -52,9 +52,7 @@ def advance(
         problem = Problem(at.y, constants, segments, jnp.zeros(0))
         results, ending = solve_window(method, problem, control, at.status)
         time = jnp.where(at.status == Status.OK, ending.time, at.time)
-        return Progress(
-            results.y, results.marks, ending.status, at.windows + (ending.status == Status.OK), time
-        )
+        return Progress(results.y, results.marks, ending.status, at.windows + (ending.status == Status.OK), time)
 
     def window(index: AnyArray, at: Progress) -> Progress:
         return jax.vmap(one_window)(at, constants, control, segments[index])

@@ -47,9 +47,7 @@ def run_chunk(job: Job, rows: np.ndarray, stop: threading.Event | None = None) -
             y, results = _integrate(job, members, width, device, stop)
     ok = members.valid & (members.reasons == "")
     with PREPARING:
-        results |= _where(ok, job.finals(members.values, y)) | _where(
-            members.valid, job.totals(members.values)
-        )
+        results |= _where(ok, job.finals(members.values, y)) | _where(members.valid, job.totals(members.values))
     inputs = {job.input_column(name): column for name, column in zip(job.names, rows.T, strict=True)}
     columns = {
         "status": np.where(ok, "ok", "failed").astype(object),
@@ -123,9 +121,7 @@ def _integrate(
     return end.y, {"beat": np.full(len(end.y), windows), **_last_beats(job, members.values, end)}
 
 
-def _settle(
-    job: Job, rows: np.ndarray, members: Prepared, stop: threading.Event | None
-) -> tuple[np.ndarray, Columns]:
+def _settle(job: Job, rows: np.ndarray, members: Prepared, stop: threading.Event | None) -> tuple[np.ndarray, Columns]:
     """As `_integrate`, for the steady states. Each search takes its own path, so they run in turn."""
     from jaxbg.analysis.steady import steady_state
 
@@ -167,8 +163,6 @@ def _columns(beats: Beats) -> Columns:
 
 
 def _failure(job: Job, end: Progress) -> str:
-    where = (
-        f"{end.time:.6g} s into beat {end.windows + 1:.0f}" if job.is_paced else f"at t = {end.time:.9g} s"
-    )
+    where = f"{end.time:.6g} s into beat {end.windows + 1:.0f}" if job.is_paced else f"at t = {end.time:.9g} s"
     remedy = " Raise max_steps or rtol." if end.status == Status.STEP_LIMIT else ""
     return f"The solver stopped {where}: {STATUSES[int(end.status)]}.{remedy}"

@@ -71,13 +71,10 @@ def open_folder(path: PathLike, manifest: Mapping[str, Any]) -> Iterator[Folder]
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
-        raise InputError(
-            f"Another sweep is running in {folder}. Wait for it, or give another folder."
-        ) from None
+        raise InputError(f"Another sweep is running in {folder}. Wait for it, or give another folder.") from None
     except OSError as error:
         raise InputError(
-            f"Cannot write to {folder}: {error.strerror or error}. "
-            "Check the path, its permissions and the free space."
+            f"Cannot write to {folder}: {error.strerror or error}. Check the path, its permissions and the free space."
         ) from error
     try:
         if not (folder / MANIFEST).exists():
@@ -117,7 +114,5 @@ def _require_same(folder: Path, found: Mapping[str, Any], wanted: Mapping[str, A
         for key in {**wanted[part], **found[part]}:
             old, new = found[part].get(key), wanted[part].get(key)
             if old != new:
-                shown = (
-                    f"{key} is {old} there and {new} here" if len(f"{old}{new}") < 120 else f"{key} differ"
-                )
+                shown = f"{key} is {old} there and {new} here" if len(f"{old}{new}") < 120 else f"{key} differ"
                 raise InputError(f"{folder} holds a different sweep ({part}: {shown}). {_START_AFRESH}")

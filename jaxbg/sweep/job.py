@@ -150,10 +150,7 @@ class Job:
     def description(self) -> dict[str, Mapping[str, Any]]:
         """All that the results depend on, as plain data."""
         fields = {f.name: getattr(self.protocol, f.name) for f in dataclasses.fields(self.protocol)}
-        protocol = {
-            name: jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value)
-            for name, value in fields.items()
-        }
+        protocol = {name: jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), value) for name, value in fields.items()}
         if self.steady:
             del protocol["beats" if self.is_paced else "duration"]
         return {

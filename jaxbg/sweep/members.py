@@ -36,9 +36,7 @@ class Members:
         lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-            raise InputError(
-                f"The columns differ in length: {listed}. For every combination, use Members.grid."
-            )
+            raise InputError(f"The columns differ in length: {listed}. For every combination, use Members.grid.")
         _check_count(max(lengths.values(), default=1))
         return cls(tuple(arrays), np.column_stack(np.broadcast_arrays(*arrays.values())), {"design": "table"})
 
@@ -56,9 +54,7 @@ class Members:
         return _sample("random", ranges, count, seed, log, lambda rng: rng.random((count, len(ranges))))
 
     @classmethod
-    def latin_hypercube(
-        cls, ranges: Ranges, count: int, *, seed: int = 0, log: Iterable[str] = ()
-    ) -> "Members":
+    def latin_hypercube(cls, ranges: Ranges, count: int, *, seed: int = 0, log: Iterable[str] = ()) -> "Members":
         """One member in each of `count` equal parts of every range."""
         from scipy.stats.qmc import LatinHypercube
 
@@ -75,8 +71,7 @@ class Members:
         def draw(rng: np.random.Generator) -> np.ndarray:
             if count < 2 or count & (count - 1):
                 raise InputError(
-                    f"A Sobol sample's size is a power of 2, not {count}. "
-                    f"Use {max(2, 1 << int(count).bit_length())}."
+                    f"A Sobol sample's size is a power of 2, not {count}. Use {max(2, 1 << int(count).bit_length())}."
                 )
             _check_count(count * (len(ranges) + 2))
             first, second = np.hsplit(Sobol(2 * len(ranges), rng=rng).random(count), 2)
@@ -132,13 +127,9 @@ def _sample(
         raise unknown_name("range", name, ends)
     for name, pair in ends.items():
         if pair.shape != (2,) or not np.isfinite(pair).all() or pair[0] >= pair[1]:
-            raise InputError(
-                f"The range of {name} is {pair.tolist()}. Give two finite numbers, the lower first."
-            )
+            raise InputError(f"The range of {name} is {pair.tolist()}. Give two finite numbers, the lower first.")
         if name in log and pair[0] <= 0:
-            raise InputError(
-                f"The range of {name} starts at {pair[0]:g}, but a logarithmic one lies above 0."
-            )
+            raise InputError(f"The range of {name} starts at {pair[0]:g}, but a logarithmic one lies above 0.")
     values = draw(np.random.default_rng(seed))
     for column, (name, (low, high)) in zip(values.T, ends.items(), strict=True):
         column[:] = low * (high / low) ** column if name in log else low + (high - low) * column

@@ -88,16 +88,13 @@ def _connected(scheduler: Any) -> Iterator[Any]:
     if not isinstance(scheduler, str | os.PathLike) or not (address := str(scheduler).strip()):
         raise InputError("The scheduler must be a dask.distributed Client, an address, or a scheduler file.")
     if address.endswith(".json") and not os.path.isfile(address):
-        raise InputError(
-            f"There is no scheduler file {address}. Start `dask scheduler --scheduler-file` first."
-        )
+        raise InputError(f"There is no scheduler file {address}. Start `dask scheduler --scheduler-file` first.")
     where = {"scheduler_file" if address.endswith(".json") else "address": address}
     try:
         client = distributed.Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address}: {error}. "
-            "Give the address that `dask scheduler` printed."
+            f"Cannot reach a Dask scheduler at {address}: {error}. Give the address that `dask scheduler` printed."
         ) from error
     with client:
         yield client

@@ -31,9 +31,7 @@ def test_each_carrier_that_is_offered_mends_the_drift():
     assert "carrier=('Ki', 'Ke')" in found.message
     assert {ion: valence for ion, _, _, valence in found.carriers} == {"K": 1, "Na": 1, "Ca": 2}
     for _, inside, outside, valence in found.carriers:
-        assert not drift(
-            bare.with_stimulus(Stimulus(300.0, 1e-4, carrier=(inside, outside), valence=valence))
-        ).drifts
+        assert not drift(bare.with_stimulus(Stimulus(300.0, 1e-4, carrier=(inside, outside), valence=valence))).drifts
 
 
 @pytest.mark.parametrize(
@@ -61,9 +59,7 @@ def test_the_drift_scales_with_the_pulse_in_a_batch_and_under_jax():
     batch = model.with_values(np.stack([model.values, model.set(Cm=2 * model["Cm"]).values]))
     assert drift(batch, LEAKY).broken["charge"] == pytest.approx([PULSE, 2 * PULSE])
     assert drift(batch, LEAKY).carriers == drift(model, LEAKY).carriers
-    slope = jax.grad(lambda a: drift(model, Pacing(amplitude=a, stimulus="nonconservative")).changes[-1])(
-        300.0
-    )
+    slope = jax.grad(lambda a: drift(model, Pacing(amplitude=a, stimulus="nonconservative")).changes[-1])(300.0)
     assert float(slope) == pytest.approx(PULSE / 300)
 
 
@@ -80,8 +76,7 @@ def test_simulate_warns_of_drift_and_of_nothing_else():
 
 def test_the_two_forms_of_the_voltage_agree():
     differential, algebraic = (
-        simulate(cell(), Pacing(beats=20), voltage=form, solver="rodas4")
-        for form in ("differential", "algebraic")
+        simulate(cell(), Pacing(beats=20), voltage=form, solver="rodas4") for form in ("differential", "algebraic")
     )
     assert algebraic.beats.apd90 == pytest.approx(differential.beats.apd90, abs=0.01)
     assert algebraic["V"] == pytest.approx(differential["V"], abs=0.01)

@@ -14,9 +14,7 @@ def test_elasticities_are_ranked_and_an_empty_start_has_a_derivative():
     table = jaxbg.sensitivity(MODEL, Unpaced(0.5), "B", solver="rodas4")
     left = np.exp(-1.5)
     assert (table.value, table.unit) == (pytest.approx(1 - left), "mM")
-    assert [table["A"], table["kappa:r"], table["B"]] == pytest.approx(
-        [1, 1.5 * left / (1 - left), 0], rel=1e-6
-    )
+    assert [table["A"], table["kappa:r"], table["B"]] == pytest.approx([1, 1.5 * left / (1 - left), 0], rel=1e-6)
     assert table.derivative("B") == pytest.approx((1 + left) / 2)
     assert table.only(["B", "kappa:r", "A"]).to_dataframe()["input"].tolist() == ["A", "kappa:r", "B"]
     assert len(table.plot(top=3).axes[0].patches) == 3

@@ -31,10 +31,7 @@ def ricker_model():
     ]
     by_name = dict(zip(names, states, strict=True))
     equations = Equations(
-        tuple(
-            State(n, s, symbol(n), rate, as_expr(0.01))
-            for (n, s), rate in zip(by_name.items(), rates, strict=True)
-        ),
+        tuple(State(n, s, symbol(n), rate, as_expr(0.01)) for (n, s), rate in zip(by_name.items(), rates, strict=True)),
         outputs={name: Output(state, "") for name, state in by_name.items()},
         restart=by_name,
         voltage=0,
@@ -86,12 +83,8 @@ def test_a_longer_rhythm_is_found_from_its_largest_beat(r, length):
     steady = steady_state(RICKER.set(r=r), Pacing(), **SOLVING)
     expected = iterated(r, length)
     assert steady.period_beats == length
-    np.testing.assert_allclose(
-        steady.beats.v_peak, 100 * np.roll(expected, -expected.argmax()) - 80, atol=1e-3
-    )
-    np.testing.assert_allclose(
-        steady.simulate(2 * length).beats.v_peak[length:], steady.beats.v_peak, atol=1e-3
-    )
+    np.testing.assert_allclose(steady.beats.v_peak, 100 * np.roll(expected, -expected.argmax()) - 80, atol=1e-3)
+    np.testing.assert_allclose(steady.simulate(2 * length).beats.v_peak[length:], steady.beats.v_peak, atol=1e-3)
 
 
 def test_a_start_on_the_unstable_orbit_ends_in_alternans():
@@ -137,17 +130,13 @@ def test_forward_mode_through_alternans_agrees_with_the_map():
     by_r = 100 * (higher - lower) / 2e-6
     # The time for growth is the period less the pulse, so it acts as r does.
     expected = np.array([by_r, [0, 0], 100 * x / (2 * 1.6), 2.3 * by_r]).T
-    np.testing.assert_allclose(
-        jax.jacfwd(peaks)(jnp.array([2.3, 0.7, 1.6, 1.5])), expected, rtol=1e-4, atol=1e-5
-    )
+    np.testing.assert_allclose(jax.jacfwd(peaks)(jnp.array([2.3, 0.7, 1.6, 1.5])), expected, rtol=1e-4, atol=1e-5)
 
 
 def test_a_network_comes_to_rest_within_its_moieties():
     rest = steady_state(NETWORK, jaxbg.Unpaced(1.0), **SOLVING)
     complex_ = bound(3.0, 1.0)
-    np.testing.assert_allclose(
-        [rest["PQ"], rest["P"], rest["X"], rest["Y"]], [complex_, 3 - complex_, 1, 1], 1e-9
-    )
+    np.testing.assert_allclose([rest["PQ"], rest["P"], rest["X"], rest["Y"]], [complex_, 3 - complex_, 1, 1], 1e-9)
     assert rest.slowest_time_constant == pytest.approx(1 / (2e-3 * (4 - 2 * complex_) + 1e-3))
     with pytest.raises(jaxbg.InputError, match="not paced"):
         _ = rest.apd90
@@ -172,9 +161,7 @@ def test_a_state_of_rest_is_differentiated_by_totals_and_chemostats():
 def test_sensitivity_to_the_totals_of_a_network():
     table = jaxbg.moiety_sensitivity(NETWORK, of="PQ", **SOLVING)
     by_total = dict(zip(table.inputs.tolist(), table.derivatives, strict=True))
-    assert [by_total[3.0], by_total[1.0]] == pytest.approx(
-        np.array(jax.grad(bound, (0, 1))(3.0, 1.0)), rel=1e-7
-    )
+    assert [by_total[3.0], by_total[1.0]] == pytest.approx(np.array(jax.grad(bound, (0, 1))(3.0, 1.0)), rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -40,9 +40,7 @@ def test_the_search_takes_few_beats_and_keeps_the_moieties():
 
 
 def test_starts_share_a_steady_state_where_they_share_their_moieties():
-    first, second, third = (
-        steady_state(jaxbg.cardiac.cell("B", ic), Pacing(), **FAST)["Ki_mM"] for ic in (1, 2, 3)
-    )
+    first, second, third = (steady_state(jaxbg.cardiac.cell("B", ic), Pacing(), **FAST)["Ki_mM"] for ic in (1, 2, 3))
     assert second == pytest.approx(first, abs=1e-3)
     assert abs(third - first) > 1e-2
 
@@ -83,12 +81,8 @@ def test_steady_elasticities_agree_with_differences(cli, tmp_path):
     totals = {row["name"]: row for row in result["moieties"]}
     assert len(totals) == 10
     for name in ("charge", "total NaK"):
-        moved = (
-            jaxbg.nearest_start(CELL, {name: totals[name]["value"] * factor}) for factor in (1.001, 0.999)
-        )
-        assert totals[name]["elasticity"] == pytest.approx(
-            -np.diff(list(map(log_apd, moved)))[0] / 2e-3, rel=1e-3
-        )
+        moved = (jaxbg.nearest_start(CELL, {name: totals[name]["value"] * factor}) for factor in (1.001, 0.999))
+        assert totals[name]["elasticity"] == pytest.approx(-np.diff(list(map(log_apd, moved)))[0] / 2e-3, rel=1e-3)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"elasticities", "moieties"}
 
 
@@ -133,9 +127,7 @@ def test_s1s2_restitution_is_one_early_beat_after_a_train():
 def test_the_threshold_parts_pulses_that_fire_from_those_that_do_not(cli, tmp_path):
     result = cli("restitution", "--periods", "1,0.6", "--solver", "rodas4", "--json", "--out", tmp_path).json
     threshold, start = result["threshold"]["amplitude_A_per_F"], steady_state(CELL, Pacing(), **FAST).model
-    weak, strong = (
-        simulate(start, Pacing(amplitude=threshold * f), **FAST)["V"].max() for f in (0.995, 1.005)
-    )
+    weak, strong = (simulate(start, Pacing(amplitude=threshold * f), **FAST)["V"].max() for f in (0.995, 1.005))
     assert weak < -40 < 0 < strong
     assert result["s1s2"]["points"][-1] == pytest.approx(result["dynamic"]["points"][0], abs=0.02)
     assert (tmp_path / "restitution.png").stat().st_size > 10_000

@@ -114,9 +114,7 @@ def test_sources_and_a_chemical_resistor():
     ).compile()
     found = fluxes(model, -20.0)
     assert (found["current:leak"], found["current:pipette"]) == pytest.approx((160, -30))
-    assert (found["feed"], found["drain"], found["diffusion"]) == pytest.approx(
-        (0.7, 0.2, RT * np.log(3) / 50)
-    )
+    assert (found["feed"], found["drain"], found["diffusion"]) == pytest.approx((0.7, 0.2, RT * np.log(3) / 50))
     assert model.stoichiometry.net[model.species.index("A")].tolist() == [0, 0, -1, 1, -1]
 
 
@@ -231,13 +229,9 @@ def test_a_graph_outside_the_class_is_refused(elements, bonds, message):
 def test_a_drawing_has_every_store_reaction_and_bond():
     text = to_dot(Model(jaxbg.Species("A", 1), jaxbg.Species("B", 0), jaxbg.Reaction("r", "2 A <-> B", 1, 1)))
     labels = dict(
-        line.strip().replace(' [label="', '"').split('"')[:2]
-        for line in text.splitlines()
-        if "[label" in line
+        line.strip().replace(' [label="', '"').split('"')[:2] for line in text.splitlines() if "[label" in line
     )
-    bonds = [
-        tuple(labels[end] for end in line.strip().split(" -> ")) for line in text.splitlines() if "->" in line
-    ]
+    bonds = [tuple(labels[end] for end in line.strip().split(" -> ")) for line in text.splitlines() if "->" in line]
     assert sorted(bonds) == [("0", "Ce:A"), ("0", "Ce:B"), ("0", "TF:2"), ("Re:r", "0"), ("TF:2", "Re:r")]
     assert to_dot(circuit()).count("->") == 3
 

@@ -73,9 +73,7 @@ def test_changed_cells_agree_with_roadrunner_on_the_full_network(changes, tmp_pa
     peer = roadrunner.RoadRunner(str(tmp_path / "cell.xml"))
     peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-9, 1e-11
     times = np.linspace(beats - 0.7, beats, 70001)
-    voltage, potassium, sodium = np.array(
-        peer.simulate(times=[0, *times], selections=["V", "[Ki]", "[Nai]"])
-    )[1:].T
+    voltage, potassium, sodium = np.array(peer.simulate(times=[0, *times], selections=["V", "[Ki]", "[Nai]"]))[1:].T
     has_fallen = (voltage < 0.9 * voltage[-1] + 0.1 * voltage.max()) & (times > times[voltage.argmax()])
     crossing = times[has_fallen.argmax()]
     expected = 1e3 * (crossing - times[0]), voltage[0], voltage.max(), potassium[-1], sodium[-1]
@@ -84,9 +82,7 @@ def test_changed_cells_agree_with_roadrunner_on_the_full_network(changes, tmp_pa
 
 
 def test_a_stock_diffrax_solver_agrees():
-    stock = jaxbg.simulate(
-        cell(), jaxbg.Pacing(), solver=diffrax.Kvaerno5(), rtol=1e-6, times=[0.2, 0.4, 0.9]
-    )
+    stock = jaxbg.simulate(cell(), jaxbg.Pacing(), solver=diffrax.Kvaerno5(), rtol=1e-6, times=[0.2, 0.4, 0.9])
     tuned = jaxbg.simulate(cell(), jaxbg.Pacing(), times=[0.2, 0.4, 0.9])
     assert np.all(np.abs([stock.beats[key][0] - tuned.beats[key][0] for key in KEYS]) < MARGINS / 5)
     np.testing.assert_allclose(stock["V"], tuned["V"], atol=0.01)
@@ -110,9 +106,9 @@ def test_a_start_that_is_no_product_keeps_its_correlation():
     run = jaxbg.simulate(model, jaxbg.Unpaced(1e-3), times=[0.0], solver="rodas4")
     assert (run["K.X"], run["K.Xi"]) == pytest.approx((0.5, 0.5))
     assert run["K_S21"] == pytest.approx(0.5 * 5369 / 6.022e8)
-    assert run.current("K") / jaxbg.simulate(cell(), jaxbg.Unpaced(1e-3), times=[0.0]).current(
-        "K"
-    ) == pytest.approx(0.5 / 0.2**3, rel=1e-3)
+    assert run.current("K") / jaxbg.simulate(cell(), jaxbg.Unpaced(1e-3), times=[0.0]).current("K") == pytest.approx(
+        0.5 / 0.2**3, rel=1e-3
+    )
 
 
 def test_moieties_hold_to_rounding_over_a_long_run():

@@ -5,7 +5,6 @@ from scipy.integrate import solve_ivp
 from jaxbg.cardiac import cell, luo_rudy
 from jaxbg.cardiac.constants import GATES, PERMEABILITIES
 from jaxbg.cardiac.fit_exchanger import Bath, cycling_rate, exchanger_problem, fitted_exchanger
-from jaxbg.cardiac.fit_figures import f_gate_responses
 from jaxbg.cardiac.fit_gates import gate_rates
 from jaxbg.cardiac.fit_study import (
     PUBLISHED_LOSSES,
@@ -16,6 +15,7 @@ from jaxbg.cardiac.fit_study import (
     solve_paper_problem,
 )
 from jaxbg.errors import InputError
+from jaxbg.report.fit_figures import f_gate_responses
 
 PUBLISHED_EXCHANGER = {
     "kappa3": 323.25923,
@@ -116,9 +116,7 @@ def test_the_exchanger_in_the_cell_cycles_as_it_was_fitted(fits):
             (30, Bath(10, 140, 1e-4, 1.8)),
             (0, Bath(8, 140, 5e-3, 2)),
         ):
-            assert network_rate(exchanger, v, bath) == pytest.approx(
-                float(cycling_rate(values, v, bath)), rel=1e-3
-            )
+            assert network_rate(exchanger, v, bath) == pytest.approx(float(cycling_rate(values, v, bath)), rel=1e-3)
 
 
 def test_the_refitted_cell_has_the_fitted_kinetics(fits):

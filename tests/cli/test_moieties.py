@@ -27,9 +27,7 @@ def test_moieties_and_drift(cli, variant, count, drifts):
 
 
 def test_the_table_and_the_file(cli, tmp_path):
-    result = cli(
-        "moieties", "--variant", "A", "--compare-ic", 2, "--total", "charge=-5880", "--out", tmp_path
-    )
+    result = cli("moieties", "--variant", "A", "--compare-ic", 2, "--total", "charge=-5880", "--out", tmp_path)
     for text in ("TRPN + TRPNCa", "they differ in total Na, total K", "The nearest start"):
         assert text in result.out
     assert pd.read_csv(tmp_path / "moieties.csv")["moiety"].nunique() == 13

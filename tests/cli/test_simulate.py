@@ -23,9 +23,9 @@ def test_options_reach_the_model(cli):
     options = "--set", "Ke=8", "--set", "Cae = 1", "--scale", "K=0.5", "--period", 0.6, "--solver", "rodas4"
     model = jaxbg.cardiac.cell().set(Ke=8, Cae=1).scale(K=0.5)
     expected = jaxbg.simulate(model, jaxbg.Pacing(0.6, 3), solver="rodas4").beats.apd90
-    assert [
-        beat["apd90_ms"] for beat in cli("simulate", *options, "--beats", 3, "--json").json["beats"]
-    ] == list(expected)
+    assert [beat["apd90_ms"] for beat in cli("simulate", *options, "--beats", 3, "--json").json["beats"]] == list(
+        expected
+    )
 
 
 def test_a_beat_that_does_not_fire_is_null_with_a_reason(cli):
@@ -53,9 +53,7 @@ def test_files_are_written_and_a_failure_leaves_them_alone(cli, tmp_path):
 def test_export_with_and_without_a_model(cli, tmp_path):
     assert cli("export", tmp_path / "one.xml", "--set", "Ke=7").status == 0
     assert cli("export", "cardiac", tmp_path / "two.sbml").status == 0
-    assert [jaxbg.load_model(tmp_path / name)["Ke"] for name in ("one.xml", "two.sbml")] == pytest.approx(
-        [7, 5.4]
-    )
+    assert [jaxbg.load_model(tmp_path / name)["Ke"] for name in ("one.xml", "two.sbml")] == pytest.approx([7, 5.4])
 
 
 @pytest.mark.parametrize(

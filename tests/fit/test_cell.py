@@ -41,9 +41,7 @@ def test_traces_of_one_protocol_share_a_run_and_keep_their_own_times():
     assert len(runs) == 2
     voltage, calcium, steady = measure(cell, runs, readings, {"solver": "rodas4"})
     for trace, values in zip(traces, (voltage, calcium), strict=False):
-        assert values == pytest.approx(
-            jaxbg.simulate(cell, pacing, times=trace.time, solver="rodas4")[trace.name]
-        )
+        assert values == pytest.approx(jaxbg.simulate(cell, pacing, times=trace.time, solver="rodas4")[trace.name])
     paced = jaxbg.simulate(cell, Pacing(0.8, beats=3000), times=TIME, solver="rodas4")
     assert steady == pytest.approx(paced["V"], abs=0.5)
     assert one_beat(cell, traces[0]).beats == 1

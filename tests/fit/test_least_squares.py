@@ -30,9 +30,7 @@ def decay(values, data):
 
 
 def problem(y=NOISY, parameters=(SIZE, RATE, FLOOR), fails_above=np.inf, redundant=0.0, **series):
-    return Problem(
-        decay, parameters, [Series("decay", TIMES, y, **series)], data=(TIMES, fails_above, redundant)
-    )
+    return Problem(decay, parameters, [Series("decay", TIMES, y, **series)], data=(TIMES, fails_above, redundant))
 
 
 def scipy_fit(function, start, **options):
@@ -124,9 +122,7 @@ def test_starts_that_fail_spoil_no_other(fit):
         least_squares(problem(fails_above=0.0))
 
 
-@pytest.mark.parametrize(
-    ("fails_above", "max_steps", "reason"), [(np.inf, 2, "still falling"), (0.5, 300, "no step")]
-)
+@pytest.mark.parametrize(("fails_above", "max_steps", "reason"), [(np.inf, 2, "still falling"), (0.5, 300, "no step")])
 def test_a_fit_that_did_not_converge_says_so(fails_above, max_steps, reason):
     with pytest.warns(UserWarning, match=f"Did not converge.*{reason}"):
         unfinished = least_squares(problem(fails_above=fails_above), max_steps=max_steps, optimiser=None)
@@ -143,9 +139,7 @@ def test_bare_residuals():
     def rosenbrock(values, _):
         return 10 * (values["y"] - values["x"] ** 2), 1 - values["x"]
 
-    valley = least_squares(
-        Problem(rosenbrock, [Parameter("x", -3, 3), Parameter("y", -3, 3)]), optimiser=None
-    )
+    valley = least_squares(Problem(rosenbrock, [Parameter("x", -3, 3), Parameter("y", -3, 3)]), optimiser=None)
     assert valley.parameters == pytest.approx({"x": 1, "y": 1})
     assert np.isnan(valley.standard_errors["x"])
 

@@ -24,9 +24,7 @@ def fluxes(model, reactions=None):
 def amount_rates(model):
     """In fmol/s, for the species that vary."""
     rates = model.stoichiometry.net @ fluxes(model) if model.reactions else np.zeros(len(model.species))
-    return {
-        name: rate for name, rate in zip(model.species, rates, strict=True) if name not in model.chemostats
-    }
+    return {name: rate for name, rate in zip(model.species, rates, strict=True) if name not in model.chemostats}
 
 
 def state_rates(model, drive=0.0):

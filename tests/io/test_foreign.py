@@ -138,9 +138,7 @@ def test_an_initial_value_follows_the_constant_that_gives_it(tmp_path):
         ("if(x < 0, 2 * x, sqrt(x) + log(x))", -4, 2),
     ],
 )
-def test_values_and_slopes_are_finite_at_singularities_and_in_unused_branches(
-    tmp_path, formula, value, slope
-):
+def test_values_and_slopes_are_finite_at_singularities_and_in_unused_branches(tmp_path, formula, value, slope):
     model = small_model(tmp_path, f"k = 5\ndot(y) = 0\ndot(x) = {formula}", x=-2, y=7)
     system = reduced(model.structure)
     start = system.start(model.values)
@@ -277,9 +275,7 @@ def test_a_missing_unit_of_time_is_asked_for(tmp_path):
 
 
 def test_names_are_never_code(tmp_path):
-    model = small_model(
-        tmp_path, "exit = 2\nnp = 3\nlambda = 5\ndot(import) = exit * np * lambda", **{"import": 1}
-    )
+    model = small_model(tmp_path, "exit = 2\nnp = 3\nlambda = 5\ndot(import) = exit * np * lambda", **{"import": 1})
     assert rates(model) == {"import": 30}
 
 
@@ -289,8 +285,6 @@ def test_the_published_files_have_myokits_rates(shared):
     for path in paths:
         own = myokit.formats.importer("cellml").model(str(path))
         per_second = float(myokit.Unit.conversion_factor(myokit.units.s, own.time().unit()))
-        expected = dict(
-            zip((state.name() for state in own.states()), own.evaluate_derivatives(), strict=True)
-        )
+        expected = dict(zip((state.name() for state in own.states()), own.evaluate_derivatives(), strict=True))
         found = {name.split(".")[-1]: rate / per_second for name, rate in rates(load_foreign(path)).items()}
         assert found == pytest.approx(expected, rel=1e-8, abs=1e-30), path.name

@@ -60,9 +60,7 @@ def test_gradients_hold_across_a_switch_at_which_a_rate_jumps(cell):
 
     def apd90(values, rtol=None):
         pacing = jaxbg.Pacing(period=0.4, beats=2)
-        return jaxbg.simulate(
-            cell.with_values(values), pacing, traces=None, rtol=rtol, **SOLVING
-        ).beats.apd90[-1]
+        return jaxbg.simulate(cell.with_values(values), pacing, traces=None, rtol=rtol, **SOLVING).beats.apd90[-1]
 
     gradient = jax.grad(apd90)(cell.values)
     for name in ("gK", "gNa", "Ko"):

@@ -245,9 +245,7 @@ def test_a_file_from_windows_is_the_same_model(encoding, tmp_path):
 
 
 def test_the_command_line_exports_and_loads(cli, tmp_path):
-    assert (
-        cli("export", "--variant", "A", "--period", 0.5, "--set", "Ke=8", tmp_path / "cell.yaml").status == 0
-    )
+    assert cli("export", "--variant", "A", "--period", 0.5, "--set", "Ke=8", tmp_path / "cell.yaml").status == 0
     model, cell = load_model(tmp_path / "cell.yaml"), jaxbg.cardiac.cell("A").set(Ke=8)
     assert Pacing().resolved(model).period == 0.5
     assert amount_rates(model) == amount_rates(cell)

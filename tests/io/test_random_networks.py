@@ -54,9 +54,7 @@ def networks(draw, closed=False):
             Species("Ke", 5.0, volume=2.0),
         ]
         parts.append(Channel("K", [gate], [pore]))
-    side = st.dictionaries(
-        st.sampled_from(names), st.sampled_from(["", "", "2 ", "1/2 "]), min_size=1, max_size=2
-    )
+    side = st.dictionaries(st.sampled_from(names), st.sampled_from(["", "", "2 ", "1/2 "]), min_size=1, max_size=2)
     equations = st.tuples(side, side).filter(lambda sides: sides[0] != sides[1])
     for number, sides in enumerate(draw(st.lists(equations, min_size=1, max_size=8))):
         equation = " <-> ".join(" + ".join(count + name for name, count in terms.items()) for terms in sides)
@@ -115,9 +113,7 @@ def test_a_closed_network_obeys_the_physics_as_it_runs(model):
 def test_a_saved_model_comes_back_exactly(ending, model):
     loaded = through(model, ending)
     assert (loaded.species, loaded.reactions) == (model.species, model.reactions)
-    assert dict(zip(loaded.names, loaded.values, strict=True)) == dict(
-        zip(model.names, model.values, strict=True)
-    )
+    assert dict(zip(loaded.names, loaded.values, strict=True)) == dict(zip(model.names, model.values, strict=True))
     np.testing.assert_array_equal(fluxes(loaded), fluxes(model))
 
 

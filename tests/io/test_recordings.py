@@ -33,9 +33,7 @@ def table(tmp_path):
 )
 def test_a_table_s_units_and_spellings(table, text, options):
     recording = read_recording(table(text, "utf-16"), **options)
-    assert [*recording.time, *recording.voltage, *recording.current] == pytest.approx(
-        [0, 1e-4, -80, 20, 0.5, 1.5]
-    )
+    assert [*recording.time, *recording.voltage, *recording.current] == pytest.approx([0, 1e-4, -80, 20, 0.5, 1.5])
 
 
 def test_sweeps_and_densities(table):

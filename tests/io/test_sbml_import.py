@@ -58,9 +58,7 @@ def define_unit(sbml, name, kind, scale=0, multiplier=1.0):
 @pytest.fixture
 def write(tmp_path):
     def written(sbml):
-        (tmp_path / "model.xml").write_text(
-            sbml if isinstance(sbml, str) else libsbml.writeSBMLToString(sbml)
-        )
+        (tmp_path / "model.xml").write_text(sbml if isinstance(sbml, str) else libsbml.writeSBMLToString(sbml))
         return tmp_path / "model.xml"
 
     return written

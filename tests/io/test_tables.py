@@ -21,10 +21,7 @@ def read(tmp_path):
 
 
 SAVED = {
-    **{
-        name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-    },
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
     **{f"separator {mark!r}": CLEAN.replace(",", mark) for mark in (";", "\t", "|", "   ", " , ")},
     **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",,\n,,,\n")},
     "decimal comma": EUROPEAN,
@@ -112,9 +109,7 @@ def test_columns_named_by_numbers(read, known):
 
 
 def test_a_recording(read):
-    table = read(
-        "T (s),note,I\n0,a,\n0.5,b,NA\n0.5,c,2\n", ["time", "I"], aliases={"t": "time"}, allow_unknown=True
-    )
+    table = read("T (s),note,I\n0,a,\n0.5,b,NA\n0.5,c,2\n", ["time", "I"], aliases={"t": "time"}, allow_unknown=True)
     assert table.column("time", "ms", unit_required=True).tolist() == [0, 500, 500]
     assert table.text("note") == ("a", "b", "c")
     np.testing.assert_equal(table.column("I", allow_missing=True), [np.nan, np.nan, 2])

@@ -7,10 +7,7 @@ from jaxbg.io.units import convert, converts, parse_quantity
 @pytest.mark.parametrize(
     ("unit", "to", "two_of_them"),
     [
-        *(
-            (micromolar, "mM", 2e-3)
-            for micromolar in ("uM", "µM", "\N{GREEK SMALL LETTER MU}M", "umol/L", "UM")
-        ),
+        *((micromolar, "mM", 2e-3) for micromolar in ("uM", "µM", "\N{GREEK SMALL LETTER MU}M", "umol/L", "UM")),
         ("fmol/pL", "mM", 2),
         ("nA", "fC/s", 2e6),
         ("pA/pF", "mV/ms", 2),

@@ -48,9 +48,7 @@ def test_a_transient_far_faster_than_the_run_is_resolved():
 
 def test_conversion_is_the_pseudo_inverse_and_gives_the_constants_back():
     kf, kr = np.array([2.0, 3.0]), np.array([5.0, 7.0])
-    model = Model(
-        A, B, C, Reaction("one", "A + B <-> C", kf[0], kr[0]), Reaction("two", "C <-> 2 B", kf[1], kr[1])
-    )
+    model = Model(A, B, C, Reaction("one", "A + B <-> C", kf[0], kr[0]), Reaction("two", "C <-> 2 B", kf[1], kr[1]))
     forward, reverse, _ = model.stoichiometry
     matrix = np.block([[np.eye(2), forward.T], [np.eye(2), reverse.T]])
     expected = np.exp(np.linalg.pinv(matrix) @ np.log([*kf, *kr])) / [1, 1, 1, 1, 2]
@@ -66,9 +64,7 @@ def ring(size, last_kf=1.0, last_zf=0.0):
 
 def test_broken_detailed_balance_is_refused_with_the_loop_and_an_offer():
     parts = [*ring(3, last_kf=8.0), A, Reaction("aside", "A <-> X0", 1.0, 2.0)]
-    with pytest.raises(
-        InputError, match=r"loop r0, r1, back: .* factor of 8 .*rebalance=True.*back: kf=5\.65685"
-    ):
+    with pytest.raises(InputError, match=r"loop r0, r1, back: .* factor of 8 .*rebalance=True.*back: kf=5\.65685"):
         Model(parts)
     mended = Model(parts, rebalance=True)
     np.testing.assert_allclose(mended.kf / mended.kr, [0.5, 0.5, 4, 0.5])
@@ -122,9 +118,7 @@ def test_the_rate_laws_in_affinities_give_the_models_fluxes():
         jaxbg.ghk(model.kappa, *affinities, -charge * u),
         jaxbg.marcelin_de_donder(model.kappa, *affinities),
     )
-    np.testing.assert_allclose(
-        model.flux(model.amounts, model.charge), np.where(is_pore, *laws), rtol=1e-9, atol=1e-12
-    )
+    np.testing.assert_allclose(model.flux(model.amounts, model.charge), np.where(is_pore, *laws), rtol=1e-9, atol=1e-12)
 
 
 def test_an_ohmic_pore_obeys_ohms_law():
@@ -167,9 +161,7 @@ def test_parts_can_be_added_replaced_and_removed():
         (lambda: Model(C, Transporter("T", [A, B], [Reaction("r", "2 A <-> B", 1, 1)])), "exactly one state"),
         (lambda: Pore("Xx", 1.0), "valence"),
         (
-            lambda: Model(
-                IONS, Channel("K", [Gate.two_state(f"g{i}", 1, 0, 1, 0, start=0) for i in range(40)], [])
-            ),
+            lambda: Model(IONS, Channel("K", [Gate.two_state(f"g{i}", 1, 0, 1, 0, start=0) for i in range(40)], [])),
             "4096",
         ),
         (lambda: jaxbg.cardiac.cell().set(Kee=1), "Did you mean 'Ke'"),

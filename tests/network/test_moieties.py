@@ -125,8 +125,7 @@ def test_a_thousand_complexes_are_counted_in_their_building_blocks():
         reactions[name] = {first: -1, second: -1, name: 1}
     laws = conservation_laws(reactions, species=random.permutation(list(made)).tolist())
     assert laws == {
-        f"total M{i}": {name: parts[f"M{i}"] for name, parts in made.items() if f"M{i}" in parts}
-        for i in range(200)
+        f"total M{i}": {name: parts[f"M{i}"] for name, parts in made.items() if f"M{i}" in parts} for i in range(200)
     }
 
 

@@ -1,4 +1,4 @@
-from jaxbg.cardiac.fit_report import Section
+from jaxbg.report.fit_sections import Section
 from jaxbg.report.page import write_report
 
 

@@ -68,9 +68,7 @@ def enzyme(*extra):
 def test_an_enzyme_follows_michaelis_and_menten_to_every_digit_with_its_slope():
     substrate, model = np.array([0.0, 0.5, 2.0, 50.0]), enzyme()
     # ES takes up twice the volume, which halves its concentration.
-    assert cycling_rate(model, "enzyme", S=substrate) == pytest.approx(
-        5 * substrate / (1 + substrate), rel=1e-10
-    )
+    assert cycling_rate(model, "enzyme", S=substrate) == pytest.approx(5 * substrate / (1 + substrate), rel=1e-10)
     slope = jax.jit(jax.grad(lambda amount: cycling_rate(model, "enzyme", S=amount)))
     assert [slope(0.0), slope(1.0)] == pytest.approx([5, 1.25])
 

@@ -112,9 +112,7 @@ def test_recorded_steps_are_joined_and_a_repeated_time_is_a_jump():
 def test_the_number_of_steps_takes_few_compiled_shapes():
     shapes = {VoltageClamp([(1, 0)] * n).schedule(CELL).segments.shape for n in range(1, 1025, 31)}
     assert len(shapes) == 3
-    assert (
-        CurrentClamp([(1, 0), (1, 2)]).schedule(CELL).segments.shape == Pacing().schedule(CELL).segments.shape
-    )
+    assert CurrentClamp([(1, 0), (1, 2)]).schedule(CELL).segments.shape == Pacing().schedule(CELL).segments.shape
 
 
 def test_awkward_durations_leave_no_gap_and_no_overlap():
@@ -231,9 +229,7 @@ def test_a_compiled_gradient_by_the_time_and_the_value_of_a_change():
     value_and_grad = jax.jit(jax.value_and_grad(apd90, argnums=(0, 1)))
     value, gradient = value_and_grad(1.104, 2.0)
     assert value == pytest.approx(passive_apd90(0.004, 2), abs=1e-4)
-    assert np.array(gradient) == pytest.approx(
-        np.array(jax.grad(passive_apd90, (0, 1))(0.004, 2.0)), rel=1e-4
-    )
+    assert np.array(gradient) == pytest.approx(np.array(jax.grad(passive_apd90, (0, 1))(0.004, 2.0)), rel=1e-4)
     assert np.isnan(value_and_grad(2.5, 2.0)[0])
     assert np.isnan(value_and_grad(1.104, -1.0)[0])
 
@@ -249,9 +245,7 @@ def test_each_measure_of_an_iv_curve():
     assert steady.to_dataframe()["leak (pA)"].tolist() == steady["leak"].tolist()
     assert [axes.get_title() for axes in steady.plot().axes] == ["gated", "leak"]
     end = relaxed(held, voltages, 0.01)
-    assert iv_curve(CELL, voltages, "end", duration=0.01, **FINE)["gated"] == pytest.approx(
-        fully_open * end, rel=1e-3
-    )
+    assert iv_curve(CELL, voltages, "end", duration=0.01, **FINE)["gated"] == pytest.approx(fully_open * end, rel=1e-3)
     peak = iv_curve(CELL, voltages, "peak", duration=0.01, **FINE)
     assert peak["gated"] == pytest.approx(fully_open * np.maximum(end, held), rel=1e-3)
 

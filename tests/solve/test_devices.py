@@ -11,9 +11,7 @@ POTASSIUM = np.array([4.0, 5.4, 8.0, 12.0, 6.0])
 
 
 def outputs(potassium, **solving):
-    run = jaxbg.simulate(
-        jaxbg.cardiac.cell().set(Ke=potassium), jaxbg.Pacing(beats=2), times=[0.4], **solving
-    )
+    run = jaxbg.simulate(jaxbg.cardiac.cell().set(Ke=potassium), jaxbg.Pacing(beats=2), times=[0.4], **solving)
     return jnp.stack([run.beats.apd90[-1], run.beats.v_peak[-1], run["V"][0]])
 
 

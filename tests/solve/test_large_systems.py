@@ -15,9 +15,7 @@ def linear_network(size, pairs):
 
 def propagator(model, duration):
     forward, reverse, _ = model.stoichiometry
-    return expm(
-        duration * (reverse - forward) @ (model.kf[:, None] * forward.T - model.kr[:, None] * reverse.T)
-    )
+    return expm(duration * (reverse - forward) @ (model.kf[:, None] * forward.T - model.kr[:, None] * reverse.T))
 
 
 def test_a_chain_of_a_thousand_species():
@@ -28,9 +26,7 @@ def test_a_chain_of_a_thousand_species():
     run = jaxbg.simulate(model, jaxbg.Unpaced(2.0), times=[2.0])
     amounts = propagator(model, 2.0) @ model.amounts
     np.testing.assert_allclose(list(run.final.values()), amounts, atol=1e-5)
-    np.testing.assert_allclose(
-        run.flux("r500"), model.kf[500] * amounts[500] - model.kr[500] * amounts[501], atol=1e-4
-    )
+    np.testing.assert_allclose(run.flux("r500"), model.kf[500] * amounts[500] - model.kr[500] * amounts[501], atol=1e-4)
 
 
 def test_a_network_that_fills_in_takes_the_dense_lu_and_is_differentiable():

@@ -59,9 +59,7 @@ def test_a_cluster_that_goes_away_leaves_a_sweep_that_resumes(pair, tmp_path):
         with pytest.raises(ComputationError, match="resumes"):
             run(pair, scheduler=client, out=tmp_path, progress=lambda done, _: done and client.close())
     done = []
-    xr.testing.assert_identical(
-        run(pair, out=tmp_path, progress=lambda count, _: done.append(count)), run(pair)
-    )
+    xr.testing.assert_identical(run(pair, out=tmp_path, progress=lambda count, _: done.append(count)), run(pair))
     assert 0 < done[0] < len(MEMBERS)
 
 

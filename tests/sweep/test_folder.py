@@ -72,9 +72,7 @@ def test_a_killed_sweep_resumes_with_any_chunk_and_ends_the_same(pair, whole, tm
     xr.testing.assert_identical(results, whole)
 
 
-@pytest.mark.parametrize(
-    ("room", "after", "file"), [(200, 0, "npz"), (200, 16, "npz"), (6000, 40, "sweep.nc")]
-)
+@pytest.mark.parametrize(("room", "after", "file"), [(200, 0, "npz"), (200, 16, "npz"), (6000, 40, "sweep.nc")])
 def test_a_full_disk_loses_nothing(pair, whole, tmp_path, room, after, file):
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

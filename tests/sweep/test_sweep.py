@@ -37,9 +37,7 @@ def runaway():
         voltage=0,
     )
     quantities = Quantity("V", "mV", "initial"), Quantity("status", "", "parameter")
-    return EquationModel(
-        np.array([-80.0, 0.0]), EquationStructure("leak", quantities, Stimulus(100, 1e-3), equations)
-    )
+    return EquationModel(np.array([-80.0, 0.0]), EquationStructure("leak", quantities, Stimulus(100, 1e-3), equations))
 
 
 def test_unpaced_members_follow_the_closed_form(pair):
@@ -77,9 +75,7 @@ def test_the_cells_members_agree_with_simulate_and_failures_spoil_none(cell):
     # The paper's IC2 swaps potassium for sodium, which keeps the charge.
     assert results["moiety_class"].values.tolist() == [0, -1, 0, -1, 1, -1, 2]
     assert results["moiety:charge"][2] == pytest.approx(-5882.2, abs=0.1)
-    alone = jaxbg.simulate(
-        cell.set(Ki=140, Nai=12).scale(K=1.3), Pacing(0.6, 70, amplitude=350), traces=None, **SOLVER
-    )
+    alone = jaxbg.simulate(cell.set(Ki=140, Nai=12).scale(K=1.3), Pacing(0.6, 70, amplitude=350), traces=None, **SOLVER)
     for key, value in alone.beats[-1].columns.items():
         assert results[key][4] == pytest.approx(value, rel=1e-8)
     assert results["final:Nai"][4] == pytest.approx(alone.end["Nai"], rel=1e-8)
@@ -156,9 +152,7 @@ def test_starts_of_one_class_share_their_state_of_rest(pair):
         "class 0: members 0, 1",
         "class 1: member 2",
     ]
-    np.testing.assert_allclose(
-        figure.axes[0].collections[1].get_offsets(), [[1, 2], [1, 2], [2, 4]], rtol=1e-8
-    )
+    np.testing.assert_allclose(figure.axes[0].collections[1].get_offsets(), [[1, 2], [1, 2], [2, 4]], rtol=1e-8)
 
 
 def test_sobol_indices_of_a_sum_are_the_shares_of_its_variance(pair):
@@ -224,9 +218,7 @@ print(json.dumps([sorted(set(used)), results["final:A"].values.tolist()]))
 
 
 def test_every_device_is_used_and_gives_the_same_results(pair):
-    printed = subprocess.run(
-        [sys.executable, "-c", SEVERAL_DEVICES], capture_output=True, text=True, check=True
-    )
+    printed = subprocess.run([sys.executable, "-c", SEVERAL_DEVICES], capture_output=True, text=True, check=True)
     devices, values = json.loads(printed.stdout)
     assert devices == [0, 1, 2]
     assert values == jaxbg.sweep(pair, Unpaced(0.4), STARTS, **SOLVER)["final:A"].values.tolist()

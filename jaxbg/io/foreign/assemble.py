@@ -108,9 +108,7 @@ def _outputs(system: FileSystem, paced: Driven) -> tuple[dict[str, Output], dict
     names, values = system.names, paced.values
     outputs: dict[str, Output] = {}
     if system.voltage is not None:
-        outputs["V"] = outputs[names[system.voltage]] = Output(
-            values[system.voltage] * system.millivolts, "mV"
-        )
+        outputs["V"] = outputs[names[system.voltage]] = Output(values[system.voltage] * system.millivolts, "mV")
     for variable in (*system.states, *system.document.own):
         if variable in system.varying or variable is paced.variable:
             outputs.setdefault(names[variable], Output(values[variable], variable.unit_name))
@@ -139,9 +137,7 @@ def _check_start(system: FileSystem, paced: Driven) -> None:
         under = set(walk([paced.rates[failing[0]]]))
         pairs = zip(paced.values, numbers[len(paced.rates) :], strict=True)
         causes = [v for v, number in pairs if not np.isfinite(number) and paced.values[v] in under]
-        raise (causes or failing)[0].problem(
-            "is not finite at the start. Check it and the values that it uses."
-        )
+        raise (causes or failing)[0].problem("is not finite at the start. Check it and the values that it uses.")
 
 
 def _model(system: FileSystem, paced: Driven, equations: Equations) -> EquationModel:
@@ -154,6 +150,4 @@ def _model(system: FileSystem, paced: Driven, equations: Equations) -> EquationM
     values = np.array(defaults)
     values.flags.writeable = False
     name = system.document.name
-    return EquationModel(
-        values, ImportedStructure(name, tuple(quantities), paced.stimulus, equations, defaults)
-    )
+    return EquationModel(values, ImportedStructure(name, tuple(quantities), paced.stimulus, equations, defaults))

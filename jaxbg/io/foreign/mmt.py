@@ -67,8 +67,6 @@ def _pulses(path: Path, protocol: myokit.Protocol) -> Pulses | None:
         return None
     first = events[0]
     if any((event.level(), event.duration()) != (first.level(), first.duration()) for event in events):
-        warnings.warn(
-            f"{path}: the protocol has several kinds of event. The first is repeated.", stacklevel=2
-        )
+        warnings.warn(f"{path}: the protocol has several kinds of event. The first is repeated.", stacklevel=2)
     period = first.period() or (events[1].start() - first.start() if len(events) > 1 else None)
     return Pulses(first.level(), first.start(), first.duration(), period)

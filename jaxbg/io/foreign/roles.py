@@ -121,9 +121,7 @@ def find_currents(
         for variable in {document.referred_to(name).origin for name in user.formula.references()}
     )
     # A current that only adds up fluxes would be scaled without the ions that those move.
-    currents = {
-        part: [part] for part in parts if not all(term and users[term] > 1 for term in terms(part.formula))
-    }
+    currents = {part: [part] for part in parts if not all(term and users[term] > 1 for term in terms(part.formula))}
     for variable in document.own:
         tags = [tag for tag in variable.tags if _CURRENT_TAG.fullmatch(tag) and "stimulus" not in tag]
         if tags and variable in varying and not variable.is_state:
@@ -132,9 +130,7 @@ def find_currents(
 
 
 def _is_part(term: Variable, current: Variable) -> bool:
-    return (term.name[0] in "iI" and "inf" not in term.name) or (
-        bool(term.unit_name) and term.unit == current.unit
-    )
+    return (term.name[0] in "iI" and "inf" not in term.name) or (bool(term.unit_name) and term.unit == current.unit)
 
 
 def short_names(document: Document, voltage: Variable | None) -> dict[Variable, str]:

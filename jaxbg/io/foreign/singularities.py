@@ -24,9 +24,7 @@ from jaxbg.solve.program import Program
 _STEEP, _SATURATED = 100.0, 300.0  # exponents; the square of exp(300) is still finite
 
 
-def remove_singularities(
-    roots: Sequence[Expr], states: Sequence[Expr], point: Mapping[Expr, float]
-) -> list[Expr]:
+def remove_singularities(roots: Sequence[Expr], states: Sequence[Expr], point: Mapping[Expr, float]) -> list[Expr]:
     """w / (exp(u) - 1) and its reciprocal, with w a multiple of u, made finite and smooth where u = 0.
 
     `point` has a typical value for every symbol.

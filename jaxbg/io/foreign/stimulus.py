@@ -78,9 +78,7 @@ def driven(system: FileSystem, name: str | None) -> Driven:
 
 def _substituted(paced: Driven, replacements: Mapping[Expr, Expr]) -> Driven:
     new = iter(substitute([*paced.rates.values(), *paced.values.values()], replacements))
-    return paced._replace(
-        rates={v: next(new) for v in paced.rates}, values={v: next(new) for v in paced.values}
-    )
+    return paced._replace(rates={v: next(new) for v in paced.rates}, values={v: next(new) for v in paced.values})
 
 
 def _with_pace(system: FileSystem, paced: Driven, level: Expr | None) -> Driven:
@@ -104,11 +102,7 @@ def _with_pace(system: FileSystem, paced: Driven, level: Expr | None) -> Driven:
 def _find(system: FileSystem, name: str | None) -> Variable | None:
     """The variable through which time, or an .mmt file's protocol, reaches the voltage."""
     document, values = system.document, system.plain.values
-    chosen = (
-        document.tagged("membrane_stimulus_current", "stimulus_current")
-        if name is None
-        else document.named(name)
-    )
+    chosen = document.tagged("membrane_stimulus_current", "stimulus_current") if name is None else document.named(name)
     if chosen in values and chosen not in system.varying and chosen is not document.time:
         return chosen
     if chosen is not None and name is not None:
@@ -151,9 +145,7 @@ def _shape(system: FileSystem, variable: Variable | None, waveform: Expr) -> tup
     constants = {node: value for node, value in system.point.items() if node not in (TIME, PACE)}
     shape = _read_pulses(waveform, constants, system.document.protocol)
     if shape is None:
-        where = (
-            f"{variable.place}: {variable.qualified}" if variable else f"{system.document.path}: the stimulus"
-        )
+        where = f"{variable.place}: {variable.qualified}" if variable else f"{system.document.path}: the stimulus"
         warnings.warn(
             f"{where} is no train of rectangular pulses, so it stays in the equations and acts in every run.",
             stacklevel=2,
@@ -196,9 +188,7 @@ def _possible_edges(waveform: Expr, constants: Mapping[Expr, float]) -> np.ndarr
     A grid would miss a short pulse that comes late, and would give its edges only roughly.
     """
     timed = depending_on([waveform], [TIME])
-    fixed = list(
-        {a: None for node in walk([waveform]) if node in timed for a in node.arguments if a not in timed}
-    )
+    fixed = list({a: None for node in walk([waveform]) if node in timed for a in node.arguments if a not in timed})
     (numbers,) = Program([list(constants)], [fixed])(np.array(list(constants.values())))
     times = np.unique(np.abs([0.0, *numbers[np.isfinite(numbers)][:_MOST_TIMES]]))
     sums = np.unique(times[:, None, None] + times[:, None] + times)

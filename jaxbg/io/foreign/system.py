@@ -25,9 +25,7 @@ class FileSystem:
         self.document = document
         self.states = [variable for variable in document.own if variable.is_state]
         if not self.states:
-            raise InputError(
-                f"{document.path} has no differential equation, so there is nothing to simulate."
-            )
+            raise InputError(f"{document.path} has no differential equation, so there is nothing to simulate.")
         if len(self.states) > MAX_STATES:
             raise InputError(f"{document.path} has {len(self.states)} states, and the limit is {MAX_STATES}.")
         self.voltage = roles.find_voltage(document, voltage_name)
@@ -81,11 +79,7 @@ class FileSystem:
         return Program([list(self.point)], [expressions])(np.array(list(self.point.values())))[0]
 
     def value(self, expression: Expr) -> float:
-        return (
-            expression.payload
-            if expression.operation == "constant"
-            else float(self.evaluate([expression])[0])
-        )
+        return expression.payload if expression.operation == "constant" else float(self.evaluate([expression])[0])
 
     def quantity(self, variable: Variable, kind: str, value: float) -> Quantity:
         is_amount = value >= 0 and variable.factor_to(roles.MILLIMOLAR) is not None
@@ -105,9 +99,7 @@ class FileSystem:
             if variable.formula is None or variable.is_state or variable in inputs:
                 continue
             # Infinity serves as a limit or an end that never comes. It stays in the equations as it is.
-            if variable.formula.is_literal() and np.isfinite(
-                value := numbers.of(variable.formula, variable).payload
-            ):
+            if variable.formula.is_literal() and np.isfinite(value := numbers.of(variable.formula, variable).payload):
                 inputs[variable] = self.add(self.quantity(variable, "parameter", value), value)
         return inputs
 

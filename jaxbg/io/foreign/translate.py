@@ -40,8 +40,7 @@ _OPERATIONS: dict[type, Callable[..., Expr]] = {
     myokit.ACos: _function("arccos"),
     myokit.ATan: _function("arctan"),
     **{
-        kind: _function(kind.__name__.lower())
-        for kind in (myokit.Sqrt, myokit.Exp, myokit.Sin, myokit.Cos, myokit.Tan)
+        kind: _function(kind.__name__.lower()) for kind in (myokit.Sqrt, myokit.Exp, myokit.Sin, myokit.Cos, myokit.Tan)
     },
     **{kind: _function(kind.__name__.lower()) for kind in (myokit.Floor, myokit.Ceil, myokit.Abs)},
     myokit.If: _piecewise,

@@ -34,17 +34,13 @@ class Chemistry:
         self.compartments, self.species = compartments, species
         self.counted: set[str] = set()  # species that have an amount and no compartment
 
-    def read_species(
-        self, name: str, entry: Entry, chemostat: bool = False, is_state: bool = False
-    ) -> Species:
+    def read_species(self, name: str, entry: Entry, chemostat: bool = False, is_state: bool = False) -> Species:
         if name in self.species:
             raise entry.problem(f"there is already a species {name!r}. Rename one of the two.")
         fields = _species_fields(entry)
         given = [fields[key] for key in ("concentration", "amount") if key in fields]
         if len(given) != 1 or ("in" in fields and "volume" in fields):
-            raise entry.problem(
-                "give one of `concentration` and `amount`, and at most one of `in` and `volume`."
-            )
+            raise entry.problem("give one of `concentration` and `amount`, and at most one of `in` and `volume`.")
         is_amount, unit = "amount" in fields, fields["unit"].text() if "unit" in fields else None
         if "in" in fields:
             volume = self.compartments[fields["in"].choice("compartment", self.compartments)]
@@ -137,9 +133,7 @@ class Chemistry:
             self.read_reaction(key, reaction, states)
             for key, reaction in section(fields, "reactions", "reaction").items()
         ]
-        return Transporter(
-            name, list(states.values()), reactions, **numbers(fields, scale=("", "nonnegative"))
-        )
+        return Transporter(name, list(states.values()), reactions, **numbers(fields, scale=("", "nonnegative")))
 
 
 def rate_unit(order: float) -> str:
@@ -159,8 +153,7 @@ def _species_fields(entry: Entry) -> dict[str, Entry]:
     if isinstance(entry.value, dict):
         return entry.fields((), ("concentration", "amount", "in", "volume", "K", "chemostat", "unit"))
     value, *compartment = (
-        Entry(text, entry.file, entry.line, entry.key)
-        for text in re.split(r"\sin\s", entry.text(), maxsplit=1)
+        Entry(text, entry.file, entry.line, entry.key) for text in re.split(r"\sin\s", entry.text(), maxsplit=1)
     )
     is_amount = not value.text().endswith("mM") and value.has_unit("fmol")
     return {"amount" if is_amount else "concentration": value, **dict(zip(["in"], compartment, strict=False))}

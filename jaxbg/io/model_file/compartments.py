@@ -14,9 +14,7 @@ def name_volumes(parts: Sequence[Part]) -> dict[float, str]:
     """A pore shows which are "inside" and "outside". Volumes that are all 1 pL need no name."""
     species = species_of(parts)
     free = {part.name for part in parts if isinstance(part, Species)}
-    volumes = dict.fromkeys(
-        s.volume for s in species.values() if not s.unit and (s.name in free or s.volume != 1)
-    )
+    volumes = dict.fromkeys(s.volume for s in species.values() if not s.unit and (s.name in free or s.volume != 1))
     names: dict[float, str] = {}
     for pore in (pore for part in parts if isinstance(part, Channel) for pore in part.pores):
         if not names and species[pore.inside].volume != species[pore.outside].volume:

@@ -19,9 +19,7 @@ def read_membrane(entry: Entry, chemistry: Chemistry, base: Membrane | None) -> 
         values["calcium"] = fields["calcium"].choice("species", chemistry.species)
     if "stimulus" in fields:
         capacitance = values.get("capacitance", base.capacitance if base else 0.0)
-        values["stimulus"] = _stimulus(
-            fields["stimulus"], chemistry, capacitance, base.stimulus if base else None
-        )
+        values["stimulus"] = _stimulus(fields["stimulus"], chemistry, capacitance, base.stimulus if base else None)
     return dataclasses.replace(base, **values) if base else Membrane(**values)
 
 
@@ -37,15 +35,11 @@ def _stimulus(entry: Entry, chemistry: Chemistry, capacitance: float, base: Stim
     if "carrier" in fields:
         names = tuple(item.choice("species", chemistry.species) for item in fields["carrier"].items())
         if len(names) not in (0, 2) or len(set(names)) < len(names):
-            raise fields["carrier"].problem(
-                "name the ion inside and then outside, as in [Ki, Ke], or none: []."
-            )
+            raise fields["carrier"].problem("name the ion inside and then outside, as in [Ki, Ke], or none: [].")
         values["carrier"] = names or None
     stimulus = base._replace(**values) if base else Stimulus(**values)
     if stimulus.duration > stimulus.period or not stimulus.valence:
-        raise entry.problem(
-            "the duration must fit in the period, and the valence cannot be 0. Check the units."
-        )
+        raise entry.problem("the duration must fit in the period, and the valence cannot be 0. Check the units.")
     return stimulus
 
 
@@ -82,10 +76,7 @@ def _gate(name: str, entry: Entry, chemistry: Chemistry, u: float) -> Gate:
     return Gate(
         name,
         _fractions(fields["states"]),
-        [
-            own.read_reaction(key, value, states)
-            for key, value in section(fields, "reactions", "reaction").items()
-        ],
+        [own.read_reaction(key, value, states) for key, value in section(fields, "reactions", "reaction").items()],
         [item.choice("state", states) for item in fields["open"].items()],
         copies=fields["copies"].whole_number() if "copies" in fields else 1,
         K={state: value.number("1/fmol", "positive") for state, value in constants.items()} or None,
@@ -120,14 +111,10 @@ def _pore(ion: str, entry: Entry, chemistry: Chemistry) -> Pore:
         values[side] = fields[side].choice("species", chemistry.species) if side in fields else ion + ending
     if "law" in fields:
         if "kappa" not in fields:
-            raise fields["law"].problem(
-                "`law` goes with `kappa`. A permeability is GHK, and a conductance ohmic."
-            )
+            raise fields["law"].problem("`law` goes with `kappa`. A permeability is GHK, and a conductance ohmic.")
         values["law"] = fields["law"].choice("rate law", ("ghk", "linear"))
     modifiers = section(fields, "modifiers", "species")
     for name in set(modifiers) - set(chemistry.species):
         raise unknown_name("species", name, chemistry.species, modifiers[name].place)
     with entry.blamed():
-        return Pore(
-            ion, modifiers={name: p.number("", "positive") for name, p in modifiers.items()}, **values
-        )
+        return Pore(ion, modifiers={name: p.number("", "positive") for name, p in modifiers.items()}, **values)

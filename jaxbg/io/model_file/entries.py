@@ -43,9 +43,7 @@ class Entry:
 
     def mapping(self) -> dict[str, "Entry"]:
         if self.value != "" and not isinstance(self.value, dict):
-            raise self.problem(
-                "this must hold entries of the form `name: value`, with a space after the colon."
-            )
+            raise self.problem("this must hold entries of the form `name: value`, with a space after the colon.")
         return self.value or {}
 
     def fields(self, required: Collection[str], optional: Collection[str] = ()) -> dict[str, "Entry"]:
@@ -54,9 +52,7 @@ class Entry:
             if key not in required and key not in optional:
                 if key[:1].isdigit() and entry.value == "":
                     raise self.problem(f"a comma comes before {key!r}. Write a number as in 1234.5.")
-                raise unknown_name(
-                    "key", key, [*required, *optional], Entry("", self.file, entry.line, self.key).place
-                )
+                raise unknown_name("key", key, [*required, *optional], Entry("", self.file, entry.line, self.key).place)
         for key in required:
             if key not in fields:
                 raise self.problem(f"`{key}` is missing. Add it.")
@@ -109,13 +105,9 @@ def parse(text: str, file: str) -> Entry:
         advice = "Indent with spaces, not tabs." if tabbed else "Check the indentation, colons and brackets."
         opened = error.context_mark.line if error.context_mark else line
         context = f", {error.context} from line {opened + 1}" if opened != line else ""
-        raise InputError(
-            f"{file}, line {line + 1}: this is not YAML ({error.problem}{context}). {advice}"
-        ) from None
+        raise InputError(f"{file}, line {line + 1}: this is not YAML ({error.problem}{context}). {advice}") from None
     except yaml.YAMLError as error:
-        raise InputError(
-            f"{file} is not YAML ({str(error).splitlines()[0]}). Save it as plain text."
-        ) from None
+        raise InputError(f"{file} is not YAML ({str(error).splitlines()[0]}). Save it as plain text.") from None
 
 
 class _Composer:
@@ -128,11 +120,7 @@ class _Composer:
         self.anchors: dict[str, tuple[Any, int]] = {}
 
     def document(self) -> Entry:
-        entries = [
-            self.entry(next(self.events), "", 0)
-            for e in self.events
-            if isinstance(e, yaml.DocumentStartEvent)
-        ]
+        entries = [self.entry(next(self.events), "", 0) for e in self.events if isinstance(e, yaml.DocumentStartEvent)]
         first, *others = [entry for entry in entries if entry.value != ""] or [Entry("", self.file, 1, "")]
         if others:
             raise others[0].problem("a second YAML document starts here. Keep one model in a file.")

@@ -69,18 +69,14 @@ def _base(fields: Fields) -> Model | None:
     if isinstance(entry.value, dict):
         entry.fields(["model"], readers)
     with entry.blamed():
-        return built_in_model(
-            name, **{key: read(given[key].text()) for key, read in readers.items() if key in given}
-        )
+        return built_in_model(name, **{key: read(given[key].text()) for key, read in readers.items() if key in given})
 
 
 def _parts(fields: Fields, inherited: list[Part], constants: Constants) -> list[Part]:
     compartments = {name: volume for volume, name in name_volumes(inherited).items()}
     for name, entry in section(fields, "compartments", "compartment").items():
         if name in compartments:
-            raise entry.problem(
-                f"the base already has the compartment {name!r}. Use it, or choose another name."
-            )
+            raise entry.problem(f"the base already has the compartment {name!r}. Use it, or choose another name.")
         compartments[name] = entry.number("pL", "positive")
     declares_chemostats = "chemostats" in fields and isinstance(fields["chemostats"].value, dict)
     own = {key: section(fields, key, kind.__name__.lower()) for key, kind in _KINDS.items()}
@@ -100,14 +96,10 @@ def _parts(fields: Fields, inherited: list[Part], constants: Constants) -> list[
     new += [read_channel(name, entry, chemistry, u) for name, entry in own["channels"].items()]
     new += [chemistry.read_transporter(name, entry) for name, entry in own["transporters"].items()]
     new += [chemistry.read_reaction(name, entry) for name, entry in own["reactions"].items()]
-    equilibria = map(
-        chemistry.read_equilibrium, fields["equilibria"].items() if "equilibria" in fields else ()
-    )
+    equilibria = map(chemistry.read_equilibrium, fields["equilibria"].items() if "equilibria" in fields else ())
 
     # A part that replaces another takes its place in the order.
-    ordered = {_identity(part): None for part in inherited} | {
-        _identity(part): part for part in (*kept, *new)
-    }
+    ordered = {_identity(part): None for part in inherited} | {_identity(part): part for part in (*kept, *new)}
     parts = [
         chemistry.species[part.name] if isinstance(part, Species) else part
         for part in ordered.values()
@@ -124,10 +116,7 @@ def _kept(fields: Fields, inherited: list[Part], own: dict[str, dict[str, Entry]
     """The base's parts that stay. A replacement must be announced, so that a misspelt one is no addition."""
     names = [part.name for part in inherited if hasattr(part, "name")]
     removed, replaced = (
-        {
-            item.choice("part of the base", names): item
-            for item in (fields[key].items() if key in fields else ())
-        }
+        {item.choice("part of the base", names): item for item in (fields[key].items() if key in fields else ())}
         for key in ("remove", "replace")
     )
     written = {(_KINDS[key], name): entry for key, entries in own.items() for name, entry in entries.items()}
@@ -140,9 +129,7 @@ def _kept(fields: Fields, inherited: list[Part], own: dict[str, dict[str, Entry]
             )
     for name in set(replaced) - {name for _, name in overlap}:
         raise replaced[name].problem(f"the file has nothing named {name!r} to replace the base's with.")
-    return [
-        part for part in inherited if _identity(part) not in written and _identity(part)[1] not in removed
-    ]
+    return [part for part in inherited if _identity(part) not in written and _identity(part)[1] not in removed]
 
 
 def _place_of(message: str, fields: Fields, file: str) -> str:

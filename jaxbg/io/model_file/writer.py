@@ -46,9 +46,7 @@ def _number(value: Any, unit: str = "") -> str:
 
 
 def _inline(fields: Mapping[str, str | None]) -> str:
-    return (
-        "{" + ", ".join(f"{_text(key)}: {value}" for key, value in fields.items() if value is not None) + "}"
-    )
+    return "{" + ", ".join(f"{_text(key)}: {value}" for key, value in fields.items() if value is not None) + "}"
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -120,9 +118,7 @@ class _Writer:
             return ""
         volumes = {self.volumes[species] for species, _ in spec.forward + spec.reverse}
         is_amount = spec.owner is not None and 1.0 in volumes
-        if not is_amount and (
-            len(volumes) != 1 or any(self.unit(s) != "mM" for s, _ in spec.forward + spec.reverse)
-        ):
+        if not is_amount and (len(volumes) != 1 or any(self.unit(s) != "mM" for s, _ in spec.forward + spec.reverse)):
             return ""
         shown = []
         for label, side in (("kf", spec.forward), ("kr", spec.reverse)):

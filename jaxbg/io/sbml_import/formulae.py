@@ -26,9 +26,7 @@ from jaxbg.solve.expression import (
 
 Lookup = Callable[[str], Expr]
 TIME = "\0time"  # what a lookup is asked for the time; no identifier has a NUL
-MAX_STEPS = (
-    200_000  # inside the calls of one formula: functions that call each other can double at each level
-)
+MAX_STEPS = 200_000  # inside the calls of one formula: functions that call each other can double at each level
 
 
 class Unreadable(Exception):

@@ -78,9 +78,7 @@ def one_way_fluxes(reaction: str, change: Side, law: Sum, setting: Setting) -> l
         reactants = {name: rational(order) for name, order in orders.items()}
         assumed = {s: -n for s, n in made if n < 0 and s not in orders and setting.chemostats.get(s, 0) > 0}
         constant = abs(coefficient) / math.prod(setting.chemostats[s] ** float(n) for s, n in assumed.items())
-        other = product(
-            factor**power for factor, power in sorted(powers.items(), key=lambda item: id(item[0]))
-        )
+        other = product(factor**power for factor, power in sorted(powers.items(), key=lambda item: id(item[0])))
         side = _ordered(reactants | assumed, change)
         fluxes.append(OneWay(reaction, constant, side, made, z, other, coefficient < 0, tuple(assumed)))
     return fluxes
@@ -99,9 +97,7 @@ def _refuse_others(factors: Iterable[Expr], setting: Setting) -> None:
     if symbol(TIME) in used:
         raise Unreadable("is not mass action: its rate depends on the time")
     if changing := sorted(node.payload for node in used if node not in setting.species):
-        raise Unreadable(
-            f"is not mass action: it depends on {', '.join(changing)}, which a rule or event changes"
-        )
+        raise Unreadable(f"is not mass action: it depends on {', '.join(changing)}, which a rule or event changes")
     if used:
         names = ", ".join(sorted(node.payload for node in used))
         raise Unreadable(f"is not mass action: its rate is no product of powers of {names}")
@@ -117,9 +113,7 @@ def paired(fluxes: Iterable[OneWay], setting: Setting) -> tuple[list[tuple[OneWa
     summed: dict[tuple[object, ...], OneWay] = {}
     for flux in fluxes:
         same = (frozenset(flux.reactants), frozenset(flux.change), flux.z, flux.other)
-        summed[same] = (
-            summed[same]._replace(constant=summed[same].constant + flux.constant) if same in summed else flux
-        )
+        summed[same] = summed[same]._replace(constant=summed[same].constant + flux.constant) if same in summed else flux
     pairs = []
     waiting: dict[tuple[object, ...], list[OneWay]] = defaultdict(list)
     for flux in summed.values():
@@ -155,12 +149,9 @@ def why_unpaired(flux: OneWay, setting: Setting) -> str:
     for name, count in flux.change:
         if orders.get(name, 0) < -count and name not in setting.chemostats:
             return (
-                f"is not mass action: it consumes {-count} {name}, at a rate of order "
-                f"{orders.get(name, 0)} in {name}"
+                f"is not mass action: it consumes {-count} {name}, at a rate of order {orders.get(name, 0)} in {name}"
             )
-    products = " * ".join(
-        s if n == 1 else f"{s}^{n}" for s, n in join_sides(flux.reactants, flux.change) if n > 0
-    )
+    products = " * ".join(s if n == 1 else f"{s}^{n}" for s, n in join_sides(flux.reactants, flux.change) if n > 0)
     wanted = f"a rate proportional to {products}" if products else "a constant rate"
     direction = "forwards" if flux.is_backward else "backwards"
     return f"is not reversible mass action: neither it nor another reaction runs it {direction} at {wanted}"
@@ -203,8 +194,4 @@ def linear_step(reaction: str, change: Side, law: Sum, setting: Setting) -> Step
 
 def source_step(reaction: str, change: Side, law: Sum) -> Step | None:
     """A flow source, if the law is a constant."""
-    return (
-        Step(reaction, *sides_of(change), law.get(UNITY, 0.0), 0.0, law="source")
-        if set(law) <= {UNITY}
-        else None
-    )
+    return Step(reaction, *sides_of(change), law.get(UNITY, 0.0), 0.0, law="source") if set(law) <= {UNITY} else None

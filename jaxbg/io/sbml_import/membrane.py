@@ -47,9 +47,7 @@ def read_circuit(source: Source) -> Circuit:
     # A resistor or a current source changes no species, so it is a parameter with a rule and no reaction.
     currents = [name for name in source.assigned if _unit(source, name) == "fmol_per_s"]
     fluxes = {symbol(name): name for name in (*source.reactions, *currents)}
-    scope = Scope(
-        source, {*fluxes.values(), *source.species, *source.integrated, *source.switched, "stimulus"}
-    )
+    scope = Scope(source, {*fluxes.values(), *source.species, *source.integrated, *source.switched, "stimulus"})
     terms = expand(scope.formula(source.integrated["V"].getMath()))
     gain = terms.pop(frozenset([(symbol("stimulus"), 1.0)]), 0.0) / 1e3
     charges = {}
@@ -62,9 +60,7 @@ def read_circuit(source: Source) -> Circuit:
     events = {event.getId(): _described(event) for event in source.model.getListOfEvents()}
     is_paced = all(events.get(name) == form for name, form in _EVENTS.items())
     stimulus = _stimulus(source, gain, value["F_over_Cm"]) if is_paced else None
-    return Circuit(
-        value["V"], value["RT_over_F"], value["F_over_Cm"], charges, stimulus, tuple(_EVENTS) * is_paced
-    )
+    return Circuit(value["V"], value["RT_over_F"], value["F_over_Cm"], charges, stimulus, tuple(_EVENTS) * is_paced)
 
 
 def _unit(source: Source, name: str) -> str:
@@ -82,9 +78,7 @@ def _described(event: Any) -> tuple[str, Mapping[str, str]] | None:
 def _stimulus(source: Source, gain: float, millivolts_per_fmol: float) -> Stimulus:
     amplitude, period = (source.running(f"stimulus_{name}") for name in ("amplitude", "period"))
     on, off = (source.at_start(f"stimulus_next_{name}").payload for name in ("on", "off"))
-    is_fixed = {amplitude.operation, period.operation} == {"constant"} and source.running(
-        "stimulus_rest"
-    ) is ZERO
+    is_fixed = {amplitude.operation, period.operation} == {"constant"} and source.running("stimulus_rest") is ZERO
     if not is_fixed or not 0 <= on < off <= on + period.payload:
         raise Unreadable("has a stimulus that is no train of equal pulses")
     stimulus = Stimulus(gain * amplitude.payload, float(f"{off - on:.10g}"), on, period.payload)

@@ -49,11 +49,7 @@ class _Network:
         self.values = dict(self.read_species())
         self.setting = Setting(
             {symbol(name): name for name in self.values},
-            {
-                name: value
-                for name, value in self.values.items()
-                if source.is_held(name) or name in source.assigned
-            },
+            {name: value for name, value in self.values.items() if source.is_held(name) or name in source.assigned},
             self.circuit.thermal_voltage if self.circuit else None,
         )
         self.steps = self.read_steps()
@@ -68,9 +64,7 @@ class _Network:
         self.obstacles.append((element, f"{kind} {problem}"))
 
     def refusal(self) -> str:
-        ordered = sorted(
-            self.obstacles, key=lambda o: (not isinstance(o[0], libsbml.Reaction), o[0].getLine())
-        )
+        ordered = sorted(self.obstacles, key=lambda o: (not isinstance(o[0], libsbml.Reaction), o[0].getLine()))
         lines = list(dict.fromkeys(f"{self.source.place(element)}: {text}." for element, text in ordered))
         more = [f"There are {len(lines) - _MOST_SHOWN} more such obstacles."] * (len(lines) > _MOST_SHOWN)
         remedy = "Only reversible mass action makes a bond graph. `jaxbg moieties` works on any network."
@@ -90,10 +84,7 @@ class _Network:
             try:
                 if name in source.assigned and source.running(name).operation != "constant":
                     continue
-                if (
-                    not source.is_amount(name)
-                    and source.running(species.getCompartment()).operation != "constant"
-                ):
+                if not source.is_amount(name) and source.running(species.getCompartment()).operation != "constant":
                     raise Unreadable(f"lies in {species.getCompartment()}, whose size changes")
                 if not (0 < source.size(name) < math.inf and 0 < source.conversion(name) < math.inf):
                     raise Unreadable("has a compartment or a conversion factor that is not above 0")
@@ -135,11 +126,7 @@ class _Network:
         single: list[OneWay] = []
         for name, (change, law) in found.items():
             try:
-                if (
-                    step := laws.linear_step(name, change, law, setting)
-                    if law
-                    else laws.source_step(name, change, law)
-                ):
+                if step := laws.linear_step(name, change, law, setting) if law else laws.source_step(name, change, law):
                     steps.append(step)
                     continue
                 own, rest = laws.paired(laws.one_way_fluxes(name, change, law, setting), setting)
@@ -176,9 +163,7 @@ class _Network:
             return step._replace(zr=charge)
         if step.law == "linear" and not step.forward + step.reverse and charge * step.zf < 0:
             kappa = step.kf * abs(step.zf / charge)
-            return step._replace(
-                kf=kappa, kr=kappa * (step.kr / step.kf) ** abs(charge / step.zf), zf=-charge
-            )
+            return step._replace(kf=kappa, kr=kappa * (step.kr / step.kf) ** abs(charge / step.zf), zf=-charge)
         if not math.isclose(charge, step.zr - step.zf, rel_tol=1e-9, abs_tol=1e-9):
             self.obstacle(
                 self.source.elements[step.reaction],
@@ -204,9 +189,7 @@ class _Network:
             fmol = unit_of(source.model, "substance").fmol
         per_second = fmol / (time.size if time.symbol == "s" else 1.0)
         volumes = {name: fmol * source.size(name) / source.conversion(name) for name in self.values}
-        steps = dict(
-            _numbered(step._replace(kf=step.kf * per_second, kr=step.kr * per_second) for step in self.steps)
-        )
+        steps = dict(_numbered(step._replace(kf=step.kf * per_second, kr=step.kr * per_second) for step in self.steps))
         kinetics = [
             Kinetic(name, step.forward, step.reverse, step.kf, step.kr, step.law != "linear")
             for name, step in steps.items()
@@ -214,12 +197,8 @@ class _Network:
         ]
         kappas, constants = bond_graph_parameters(kinetics, volumes, {}, rebalance)
         for name, step in steps.items():
-            shared = [
-                (s, min(n, dict(step.reverse).get(s, 0))) for s, n in step.forward if step.law == "linear"
-            ]
-            kappas.setdefault(
-                name, step.kf / math.prod((constants[s] * volumes[s]) ** float(n) for s, n in shared)
-            )
+            shared = [(s, min(n, dict(step.reverse).get(s, 0))) for s, n in step.forward if step.law == "linear"]
+            kappas.setdefault(name, step.kf / math.prod((constants[s] * volumes[s]) ** float(n) for s, n in shared))
 
         # jaxbg's own names have dots, which an id cannot have.
         known = {*original.species, *original.reactions} if original else set()
@@ -267,9 +246,7 @@ class _Network:
             yield f"rules work out {_listed(readouts)} from other species, so they are not reported."
 
 
-def _membrane(
-    circuit: Circuit, constants: Constants, names: dict[str, str], original: Model | None
-) -> Membrane:
+def _membrane(circuit: Circuit, constants: Constants, names: dict[str, str], original: Model | None) -> Membrane:
     stimulus, structure = circuit.stimulus, original.structure if original else None
     if stimulus and stimulus.carrier:
         inside, outside = (names.get(name, name) for name in stimulus.carrier)

@@ -199,17 +199,13 @@ def _by_id(source: Source, elements: Iterable[Any]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for element in elements:
         if found.setdefault(element.getId(), element) is not element:
-            raise InputError(
-                f"{source.place(element)}: the id {element.getId()!r} is used twice. Rename one."
-            )
+            raise InputError(f"{source.place(element)}: the id {element.getId()!r} is used twice. Rename one.")
     return found
 
 
 def _document(path: PathLike, text: str) -> Any:
     if not re.match(r"<\?xml[^>]*>\s*<([\w.-]+:)?sbml[\s>]", text):
-        raise InputError(
-            f"{path} is not SBML, whose root element is <sbml>. A CellML file must end in .cellml."
-        )
+        raise InputError(f"{path} is not SBML, whose root element is <sbml>. A CellML file must end in .cellml.")
     for tag, limit in (("species", MAX_SPECIES), ("reaction", MAX_REACTIONS)):
         if len(re.findall(rf"<{tag}\s", text)) > limit:
             raise InputError(f"{path} has more than {limit} <{tag}> elements, which is the limit. Split it.")
@@ -247,14 +243,9 @@ def _flatten(path: PathLike, document: Any) -> None:
 
     def size(model: Any, above: tuple[str, ...]) -> int:
         if model is None or model.getId() in above or len(above) > 50:
-            raise InputError(
-                f"{path}: a submodel is missing, or holds itself. Mend it, or flatten the model."
-            )
+            raise InputError(f"{path}: a submodel is missing, or holds itself. Mend it, or flatten the model.")
         if model.getId() not in sizes:
-            inner = (
-                plugin.getModelDefinition(s.getModelRef())
-                for s in model.getPlugin("comp").getListOfSubmodels()
-            )
+            inner = (plugin.getModelDefinition(s.getModelRef()) for s in model.getPlugin("comp").getListOfSubmodels())
             own = 1 + model.getListOfAllElements().getSize()
             sizes[model.getId()] = own + sum(size(part, (*above, model.getId())) for part in inner)
         return sizes[model.getId()]

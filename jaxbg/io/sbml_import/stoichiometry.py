@@ -34,9 +34,7 @@ def read_stoichiometry(path: PathLike) -> SbmlStoichiometry:
     changes = {}
     for name, reaction in source.reactions.items():
         try:
-            changes[name] = {
-                s: n * rational(source.conversion(s)) for s, n in source.change(reaction).items()
-            }
+            changes[name] = {s: n * rational(source.conversion(s)) for s, n in source.change(reaction).items()}
         except Unreadable as problem:
             raise InputError(f"{source.place(reaction)}: the reaction {name} {problem}.") from None
     if switched := sorted(source.switched.intersection(source.species).difference(held)):

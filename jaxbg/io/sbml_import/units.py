@@ -57,9 +57,7 @@ def unit_of(model: Any, quantity: str, identifier: str = "") -> Unit:
         name, power = _DEFAULTS.get(identifier, (identifier, 1))
         factors = [(libsbml.UnitKind_forName(name), 1.0, power)]
     else:
-        factors = [
-            (unit.getKind(), _size(unit), unit.getExponentAsDouble()) for unit in definition.getListOfUnits()
-        ]
+        factors = [(unit.getKind(), _size(unit), unit.getExponentAsDouble()) for unit in definition.getListOfUnits()]
     dimensioned = [factor for factor in factors if factor[0] != libsbml.UNIT_KIND_DIMENSIONLESS]
     if len(dimensioned) != 1 or dimensioned[0][0] not in _KINDS or not dimensioned[0][2]:
         return Unit(identifier or quantity)

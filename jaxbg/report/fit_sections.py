@@ -53,7 +53,7 @@ def pace_both(fits: Fits, beats: int = BEATS) -> Paced:
 
 def report_sections(fits: Fits, paced: Paced | None = None) -> list[Section]:
     """Everything to show of the fits. Without `paced`, both cells are paced here."""
-    from jaxbg.cardiac import fit_figures
+    from jaxbg.report import fit_figures
 
     paced = pace_both(fits) if paced is None else paced
     time, voltage = fit_figures.since_beat_start(paced.published), np.asarray(paced.published["V"])
@@ -103,15 +103,9 @@ def report_sections(fits: Fits, paced: Paced | None = None) -> list[Section]:
 
 
 def loss_section(fits: Fits) -> Section:
-    rows = [
-        (name, fit.loss, PUBLISHED_LOSSES.get(name), _method(fit), _listed(fit)) for name, fit in fits.items()
-    ]
-    caption = (
-        "Each loss is the paper's sum of squares. A formula's is the error that it leaves on the same grid."
-    )
-    return Section(
-        "losses", "The paper's fits", caption, None, ("fit", "loss", "published", "how", "parameters"), rows
-    )
+    rows = [(name, fit.loss, PUBLISHED_LOSSES.get(name), _method(fit), _listed(fit)) for name, fit in fits.items()]
+    caption = "Each loss is the paper's sum of squares. A formula's is the error that it leaves on the same grid."
+    return Section("losses", "The paper's fits", caption, None, ("fit", "loss", "published", "how", "parameters"), rows)
 
 
 def cell_section(paced: Paced) -> Section:
