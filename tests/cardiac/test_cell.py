@@ -57,16 +57,18 @@ def test_the_peak_of_calcium():
 
 
 @pytest.mark.parametrize(
-    "changes",
+    ("changes", "rtol"),
     [
-        {"Ke": 8, "scale:K": 0.5},
-        {"scale:K": 0.8},
-        {"scale:LCC": 1.25},
-        {"Nai": 0},
-        {"scale:NaK": 0, "scale:Na": 0.5, "Cae": 1},
+        ({"Ke": 8, "scale:K": 0.7}, None),
+        ({"scale:K": 0.8}, None),
+        ({"scale:LCC": 1.25}, None),
+        ({"Nai": 0}, None),
+        ({"scale:NaK": 0, "scale:Na": 0.5, "Cae": 1}, None),
+        # This cell oscillates on its plateau, where the manual asks for a tighter tolerance.
+        ({"Ke": 8, "scale:K": 0.5}, 1e-7),
     ],
 )
-def test_changed_cells_agree_with_roadrunner_on_the_full_network(changes, tmp_path):
+def test_changed_cells_agree_with_roadrunner_on_the_full_network(changes, rtol, tmp_path):
     roadrunner = pytest.importorskip("roadrunner")
     model, beats = cell().set(changes), 4
     jaxbg.save_model(model, tmp_path / "cell.xml")
@@ -78,7 +80,7 @@ def test_changed_cells_agree_with_roadrunner_on_the_full_network(changes, tmp_pa
     crossing = times[has_fallen.argmax()]
     expected = 1e3 * (crossing - times[0]), voltage[0], voltage.max(), potassium[-1], sodium[-1]
     for solver in SOLVERS:
-        assert np.all(np.abs(biomarkers(model, beats, solver=solver)[-1] - expected) < MARGINS), solver
+        assert np.all(np.abs(biomarkers(model, beats, solver=solver, rtol=rtol)[-1] - expected) < MARGINS), solver
 
 
 def test_a_stock_diffrax_solver_agrees():
