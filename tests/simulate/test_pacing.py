@@ -7,6 +7,8 @@ import jaxbg
 from jaxbg import InputError, Pacing, simulate
 from jaxbg.cardiac import cell
 
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbg.DriftWarning")
+
 CAPACITOR = jaxbg.Model(jaxbg.Membrane(1e5, -80.0, stimulus=jaxbg.Stimulus(10.0, 1e-4)))
 
 
