@@ -35,17 +35,18 @@ RANGES = {
 }
 SOLVER, TIGHT = "rodas4", 1e-8
 _REPEATS = 2
+_SCALING_CELLS, _SCALING_ROUNDS = 256, 3
 
 
 def run(options: argparse.Namespace) -> dict[str, Any]:
     cores = sorted(os.sched_getaffinity(0))
     one = _on_cores(cores[-1:], _one_core)
-    seconds = {"one_core": one["seconds"]}
+    seconds = {"all_cells_on_one_core": one["seconds"]}
     peers = [row["ms_per_beat"] for row in one["peers"] if row["ms_per_beat"] is not None]
     ratios = {"batch_vs_fastest_peer": min(peers) / _ms_per_beat(one["seconds"], CELLS) if peers else None}
     ratios["two_cores_vs_one"] = None
     if len(cores) > 1:
-        seconds["two_cores"] = _on_cores(cores[-2:], _time_sweep, one["rtol"])[0]
+        seconds |= _scaling(cores, one["rtol"])
         ratios["two_cores_vs_one"] = seconds["one_core"] / seconds["two_cores"]
     setting = {"cells": CELLS, "beats": BEATS, "device": one["device"], "solver": SOLVER, "rtol": one["rtol"]}
     return {
@@ -55,6 +56,16 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
         "peers": one["peers"],
         "ratios": ratios,
     }
+
+
+def _scaling(cores: Sequence[int], rtol: float) -> dict[str, float]:
+    """One core and two in turn, so that a slow spell of the machine does not fall on one of them alone."""
+    groups = {"one_core": cores[-1:], "two_cores": cores[-2:]}
+    rounds = [
+        {name: _on_cores(group, _time_sweep, rtol, _SCALING_CELLS)[0] for name, group in groups.items()}
+        for _ in range(_SCALING_ROUNDS)
+    ]
+    return {name: min(times[name] for times in rounds) for name in groups}
 
 
 def _on_cores(cores: Sequence[int], function: Callable[..., Any], *arguments: Any) -> Any:

@@ -94,9 +94,9 @@ def _whole_command() -> dict[str, float]:
     """`jaxbg simulate` in a process of its own, with an empty cache and then a warm one."""
     # A child's ru_maxrss starts from its parent's, so the peak is read from the process's own status.
     script = (
-        "import pathlib, sys; from jaxbg.cli.main import run; run(sys.argv[1:]);"
-        "status = pathlib.Path('/proc/self/status');"
-        "print(status.read_text().split('VmHWM:')[1].split()[0] if status.exists() else 'NaN')"
+        "import atexit, pathlib; from jaxbg.cli.main import main; status = pathlib.Path('/proc/self/status');"
+        "atexit.register(lambda: print(status.read_text().split('VmHWM:')[1].split()[0] if status.exists() else 'NaN'));"
+        "main()"
     )
     with tempfile.TemporaryDirectory() as cache:
 

@@ -1,5 +1,6 @@
 """The `jaxbg` command: finds the subcommand, and turns errors into one message and an exit status."""
 
+import gc
 import importlib
 import os
 import sys
@@ -48,7 +49,11 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make many objects and little garbage, and collecting it takes a tenth of a short run.
+    gc.set_threshold(200_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def _application(arguments: Sequence[str]) -> typer.Typer:
