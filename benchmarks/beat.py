@@ -95,8 +95,8 @@ def _whole_command() -> dict[str, float]:
     # A child's ru_maxrss starts from its parent's, so the peak is read from the process's own status.
     script = (
         "import atexit, pathlib; from jaxbg.cli.main import main; status = pathlib.Path('/proc/self/status');"
-        "atexit.register(lambda: print(status.read_text().split('VmHWM:')[1].split()[0] if status.exists() else 'NaN'));"
-        "main()"
+        "peak = lambda: status.read_text().split('VmHWM:')[1].split()[0] if status.exists() else 'NaN';"
+        "atexit.register(lambda: print(peak())); main()"
     )
     with tempfile.TemporaryDirectory() as cache:
 
