@@ -149,3 +149,10 @@ def test_results_convert_and_come_back_from_disk(tmp_path):
         jaxbg.load_results(tmp_path / "later.nc")
     with pytest.raises(InputError, match="netCDF"):
         jaxbg.load_results(tmp_path / "run.csv")
+
+
+def test_a_system_with_no_jacobian_compiles():
+    leak = jaxbg.Reaction("leak", "<->", kappa=1.0, zf=1.0, law="linear")
+    model = jaxbg.Model(jaxbg.Membrane(1e5, -80.0), leak)
+    run = simulate(model, jaxbg.VoltageClamp([(1.0, -50.0, 50.0)]), solver="rodas4", times=[0.25, 1.0])
+    assert run.flux("leak") == pytest.approx(np.array([-25, 50]) / model.constants.thermal_voltage)
