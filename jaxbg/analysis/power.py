@@ -74,7 +74,7 @@ def power(run: Solution) -> Power:
     terms = terms_of(structure, run.form)
     expressions = tuple(expression for group in terms for expression in group)
     if namespace(run) is np and np.ndim(run.t) == 1 and len(run.t) > _BLOCK:
-        blocks = (_samples(run, slice(first, first + _BLOCK)) for first in range(0, len(run.t), _BLOCK))
+        blocks = (run.sliced(slice(first, first + _BLOCK)) for first in range(0, len(run.t), _BLOCK))
         table = np.concatenate([block.evaluate(expressions, settled=True) for block in blocks])
     else:
         table = run.evaluate(expressions, settled=True)
@@ -118,10 +118,6 @@ def _column(table: AnyArray, kind: str, name: str, names: list[str]) -> AnyArray
     if name not in names:
         raise unknown_name(kind, name, names)
     return table[..., names.index(name)]
-
-
-def _samples(run: Solution, rows: slice) -> Solution:
-    return eqx.tree_at(lambda part: (part.samples, part.sample_ok), run, replace_fn=lambda array: array[rows])
 
 
 @functools.lru_cache(maxsize=32)

@@ -162,3 +162,9 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(InputError, match=cause):
             energy(*arguments, **options)
+
+
+def test_the_power_of_a_long_run_with_a_timed_change():
+    run = simulate(isomers(), Unpaced(2.0), changes=jaxbg.Change(1.0, A=3.0), times=np.linspace(0.1, 1.9, 5000))
+    expected = RT * (run["A"] - run["B"]) * np.log(run["A"] / run["B"])
+    np.testing.assert_allclose(jaxbg.power(run).dissipation[:, 0], expected, rtol=2e-3)
