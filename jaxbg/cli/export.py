@@ -8,8 +8,8 @@ import typer
 from jaxbg.cli.options import Setup, runs_model
 from jaxbg.cli.output import JsonFlag, print_json
 from jaxbg.errors import InputError
-
-_DIAGRAM_ENDINGS = (".dot", ".gv", ".svg")
+from jaxbg.io.formats import save_model
+from jaxbg.report import diagram
 
 
 def _place_arguments(options: dict[str, Any]) -> None:
@@ -27,13 +27,9 @@ def _export(
 ) -> None:
     """Write a model as SBML (.xml, .sbml), CellML (.cellml), a model file, or a bond graph diagram (.dot, .svg)."""
     assert file is not None
-    if file.suffix.lower() in _DIAGRAM_ENDINGS:
-        from jaxbg.report.diagram import write_diagram
-
-        write_diagram(setup.model, file)
+    if file.suffix.lower() in diagram.ENDINGS:
+        diagram.write_diagram(setup.model, file)
     else:
-        from jaxbg.io.formats import save_model
-
         is_paced = setup.model.structure.stimulus is not None or "amplitude" in setup.pulse
         save_model(setup.model, file, pacing=setup.pacing() if is_paced else None)
     if as_json:

@@ -33,6 +33,7 @@ _STRETCH = 1.1  # a step may grow by this much to reach its segment's end
 _GRADING, _HEAD_START = 6.0, 1 / 256
 _AT_PEAK = 100.0  # times tighter, for derivatives
 _CUBIC = ("y0", "y1", "bulge", "skew")
+_EMPTY = 1e-20  # s; a segment this short is padding, and tells nothing of the next step or slope
 _MOST_REJECTIONS = 80  # in a row
 
 
@@ -119,13 +120,13 @@ def step_through(method: Method, problem: Problem, control: Control, tape: Tape,
             steps=loop.steps + running,
             status=jnp.where(stalled, Status.STEP_TOO_SMALL, status).astype(jnp.int32),
             memory=jax.tree.map(
-                lambda new, old: jnp.where(accepted & (duration > 1e-20), new, old), memory, loop.memory
+                lambda new, old: jnp.where(accepted & (duration > _EMPTY), new, old), memory, loop.memory
             ),
             tape=Tape(used, *written),
         )
 
     zero, none = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
-    first_h = _FIRST_STEP * jnp.where(durations[0] > 1e-20, durations[0], over_rows(jnp.maximum, durations))
+    first_h = _FIRST_STEP * jnp.where(durations[0] > _EMPTY, durations[0], over_rows(jnp.maximum, durations))
     memory = solver.init(term, 0.0, first_h, problem.y, None)
     start = _Loop(
         problem.y,
