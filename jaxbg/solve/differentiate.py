@@ -13,6 +13,7 @@ from jaxbg.solve.expression import (
     depending_on,
     less,
     log,
+    outside_branches,
     total,
     walk,
     where,
@@ -81,13 +82,11 @@ def pull_back(outputs: Sequence[Expr], weights: Sequence[Expr], variables: Seque
     """The gradient, by `variables`, of the sum of the outputs times their weights."""
     nodes = list(walk(outputs))
     active = depending_on(outputs, variables)
-    always_used = set(outputs)
+    always_used = outside_branches(outputs)
     shares: dict[Expr, list[Expr]] = defaultdict(list)
     for output, weight in zip(outputs, weights, strict=True):
         shares[output].append(weight)
     for node in reversed(nodes):
-        if node in always_used and node.operation != "where":
-            always_used.update(node.arguments)
         if not node.arguments or node not in active or node.operation in _PIECEWISE_CONSTANT:
             continue
         weight = total(shares.pop(node, ()))

@@ -13,19 +13,12 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from jaxbg.solve.expression import COMPARISONS
+from jaxbg.solve.operations import CpuOperations, Operations
 from jaxbg.solve.program import Program
 from jaxbg.solve.runtime import TAKES_WRITTEN_FUSIONS
 
-# The other functions are written in terms of these, since not every XLA has them.
-_NAMES = {
-    **{name: name for name in ("add", "subtract", "multiply", "divide", "power")},
-    **{name: name for name in ("log", "sqrt", "abs", "floor", "ceil", "tan", "tanh")},
-    **{"negative": "negate", "exp": "exponential", "expm1": "exponential_minus_one"},
-    **{"sin": "sine", "cos": "cosine"},
-}
 # XLA takes a fusion with one result for an elementwise operation, and then reshapes it wrongly.
 _FEWEST_FUSED_RESULTS = 3
-_DIRECTIONS = {"less": "LT", "less_equal": "LE", "equal": "EQ"}
 
 
 def straight_line(program: Program, vectors: Sequence[jax.Array]) -> list[jax.Array]:
@@ -34,10 +27,10 @@ def straight_line(program: Program, vectors: Sequence[jax.Array]) -> list[jax.Ar
 
 
 class _Emitter:
-    def __init__(self, program: Program, vectors: Sequence[Any], lanes: Sequence[int]) -> None:
+    def __init__(self, program: Program, vectors: Sequence[Any], operations: Operations) -> None:
         self.program = program
-        self.lanes = list(lanes)
-        self.row = ir.RankedTensorType.get([1, *lanes], ir.F64Type.get())
+        self.operations = operations
+        self.lanes = operations.row.shape[1:]
         # Where each register that is already in memory lies: a vector, and a row of it.
         self.stored = dict(enumerate((v, i) for v in vectors for i in range(v.type.shape[0])))
         self.first_constant = len(self.stored)
@@ -60,11 +53,11 @@ class _Emitter:
                 vector, row = self.stored[register]
                 values[register] = self.read(seen_as(vector), row)
             elif register < self.program.first_result:
-                values[register] = self.constant(self.program.constants[register - self.first_constant])
+                values[register] = self.operations.constant(self.program.constants[register - self.first_constant])
             else:
                 operation, operands = self.program.instructions[register - self.program.first_result]
-                values[register] = self.operate(operation, [values[operand] for operand in operands])
-        return [self.as_number(values[root]) for root in roots]
+                values[register] = self.operations.apply(operation, [values[operand] for operand in operands])
+        return [self.operations.as_number(values[root]) for root in roots]
 
     def read(self, vector: Any, row: int) -> Any:
         if vector.type.shape[0] == 1:
@@ -72,40 +65,13 @@ class _Emitter:
         rank = 1 + len(self.lanes)
         return stablehlo.slice(vector, [row] + [0] * (rank - 1), [row + 1, *self.lanes], [1] * rank)
 
-    def constant(self, value: float) -> Any:
-        return stablehlo.constant(ir.DenseElementsAttr.get_splat(self.row, ir.FloatAttr.get(ir.F64Type.get(), value)))
-
-    def as_number(self, value: Any) -> Any:
-        return value if value.type == self.row else stablehlo.convert(self.row, value)
-
-    def compare(self, left: Any, right: Any, direction: str) -> Any:
-        return stablehlo.compare(left, right, stablehlo.ComparisonDirectionAttr.get(direction))
-
-    def operate(self, operation: str, operands: list[Any]) -> Any:
-        if operation == "where":
-            test = self.compare(operands[0], self.constant(0), "NE") if operands[0].type == self.row else operands[0]
-            return stablehlo.select(test, *map(self.as_number, operands[1:]))
-        x, *others = map(self.as_number, operands)
-        if operation in _DIRECTIONS:
-            return self.compare(x, others[0], _DIRECTIONS[operation])
-        if operation in _NAMES:
-            return getattr(stablehlo, _NAMES[operation])(x, *others)
-        one = self.constant(1)
-        if operation == "arctan":
-            return stablehlo.atan2(x, one)
-        if operation in ("arcsin", "arccos"):
-            root = stablehlo.sqrt(stablehlo.multiply(stablehlo.subtract(one, x), stablehlo.add(one, x)))
-            return stablehlo.atan2(x, root) if operation == "arcsin" else stablehlo.atan2(root, x)
-        grown, shrunk = (stablehlo.exponential_minus_one(v) for v in (x, stablehlo.negate(x)))
-        if operation == "sinh":
-            return stablehlo.multiply(stablehlo.subtract(grown, shrunk), self.constant(0.5))
-        return stablehlo.add(stablehlo.multiply(stablehlo.add(grown, shrunk), self.constant(0.5)), one)
-
     def store_in_one_fusion(self, roots: list[int]) -> None:
         from jaxlib.mlir.dialects import mhlo
 
         sources = list(dict.fromkeys(self.stored[r][0] for r in self.needed(roots) if r in self.stored))
-        fusion = mhlo.FusionOp([self.row] * len(roots), sources, fusion_kind=mhlo.FusionKindAttr.get("kLoop"))
+        fusion = mhlo.FusionOp(
+            [self.operations.row] * len(roots), sources, fusion_kind=mhlo.FusionKindAttr.get("kLoop")
+        )
         block = fusion.regions[0].blocks.append(*(source.type for source in sources))
         with ir.InsertionPoint(block):
             mhlo.ReturnOp(self.compute(roots, dict(zip(sources, block.arguments, strict=True)).__getitem__))
@@ -114,7 +80,7 @@ class _Emitter:
     def store_shared_values(self, roots: list[int]) -> None:
         """Without a barrier after each, XLA copies a shared value's whole computation into all its users."""
         uses = Counter(operand for instruction in self.program.instructions for operand in instruction.operands)
-        uses.update(2 * roots)
+        uses.update(2 * roots if len(roots) > 1 else ())
         for register, instruction in enumerate(self.program.instructions, self.program.first_result):
             if uses[register] > 1 and instruction.operation not in COMPARISONS:
                 self.stored[register] = (
@@ -124,7 +90,8 @@ class _Emitter:
 
 
 def _lower(context: Any, *vectors: Any, program: Program, on_cpu: bool) -> list[Any]:
-    emitter = _Emitter(program, vectors, context.avals_in[0].shape[1:])
+    operations = (CpuOperations if on_cpu else Operations)([1, *context.avals_in[0].shape[1:]])
+    emitter = _Emitter(program, vectors, operations)
     outputs = np.concatenate(program.outputs).tolist()
     roots = sorted({register for register in outputs if register >= program.first_result})
     if on_cpu and not TAKES_WRITTEN_FUSIONS:

@@ -242,3 +242,12 @@ def depending_on(roots: Iterable[Expr], sources: Iterable[Expr]) -> set[Expr]:
         if not found.isdisjoint(node.arguments):
             found.add(node)
     return found
+
+
+def outside_branches(roots: Iterable[Expr]) -> set[Expr]:
+    """The expressions that are reached from `roots` without entering a `where`, and so are always used."""
+    found = set(roots)
+    for node in reversed(list(walk(found))):
+        if node in found and node.operation != "where":
+            found.update(node.arguments)
+    return found

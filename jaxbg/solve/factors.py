@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from jaxbg.solve.expression import MINUS_ONE, ONE, Expr, product
 
+PRODUCTS = ("multiply", "divide", "negative")
 Factors = dict[Expr, int]  # each with its power
 _MOST_FACTORS = 64  # past which products are left whole, since shared ones can double at every level
 
@@ -14,7 +15,7 @@ def factors_of(root: Expr, opens: Callable[[Expr], bool] = lambda node: True) ->
     pending, opened = [(root, 1)], 0
     while pending:
         node, power = pending.pop()
-        if node.operation in ("multiply", "divide", "negative") and opened < _MOST_FACTORS and opens(node):
+        if node.operation in PRODUCTS and opened < _MOST_FACTORS and opens(node):
             opened += 1
             first, second = (*node.arguments, MINUS_ONE)[:2]
             pending += [(second, -power if node.operation == "divide" else power), (first, power)]

@@ -4,16 +4,18 @@ import functools
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from jaxbg.solve.emit import straight_line
-from jaxbg.solve.expression import Expr, depending_on, substitute, symbols, walk
+from jaxbg.solve.expression import Expr, depending_on, exp, substitute, symbols, walk
 from jaxbg.solve.interpret import interpret
 from jaxbg.solve.program import Program
 from jaxbg.solve.runtime import as_one_kernel
+from jaxbg.solve.simplify import share_reciprocals
 
 _VECTOR_WIDTH = 4
+(_EXPONENT,) = symbols("exponent", 1)
+_EXP = Program([[_EXPONENT]], [[exp(_EXPONENT)]])
 
 
 class Routine:
@@ -22,7 +24,9 @@ class Routine:
     def __init__(self, inputs: Sequence[Sequence[Expr]], outputs: Sequence[Sequence[Expr]], interpreted: bool) -> None:
         self.interpreted = interpreted
         self.exponents: Program | None = None
-        flat = [node for vector in outputs for node in vector]
+        flat = share_reciprocals([node for vector in outputs for node in vector])
+        replaced = iter(flat)
+        outputs = [[next(replaced) for _ in vector] for vector in outputs]
         exponentials = [] if interpreted else _innermost_exponentials(flat)
         if len(exponentials) >= _VECTOR_WIDTH:
             # They are half of a cell's arithmetic. Gathered into one vector, they fill the SIMD registers.
@@ -41,7 +45,7 @@ class Routine:
             return as_one_kernel(functools.partial(self, in_kernel=True))(*vectors)
         if self.exponents is not None:
             (exponents,) = straight_line(self.exponents, vectors)
-            vectors = (*vectors, lax.optimization_barrier(jnp.exp(exponents)))
+            vectors = (*vectors, lax.optimization_barrier(straight_line(_EXP, [exponents[None]])[0][0]))
         return straight_line(self.program, vectors)
 
 

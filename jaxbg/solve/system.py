@@ -8,6 +8,7 @@ from jaxbg.solve.differentiate import jacobian, pull_back, push_forward
 from jaxbg.solve.expression import ZERO, Expr, depending_on, substitute, symbols, total, walk
 from jaxbg.solve.program import Program
 from jaxbg.solve.routine import Routine
+from jaxbg.solve.simplify import gather_fixed_factors
 from jaxbg.solve.static_lu import StaticLU
 from jaxbg.solve.switches import crossing, find_switches
 
@@ -42,7 +43,7 @@ class System:
         guarded: Sequence[Expr],
         roles: Roles,
     ) -> None:
-        roots = [*rates, *guarded]
+        roots = gather_fixed_factors([*rates, *guarded], [*states, drive])
         varying = depending_on(roots, [*states, drive])
         used = [*(a for node in walk(roots) if node in varying for a in node.arguments), *roots]
         fixed = dict.fromkeys(node for node in used if node not in varying and node.operation != "constant")
