@@ -49,6 +49,12 @@ def best_time(function: Callable[[], Any], repeats: int = 3) -> float:
     return min(timed(function)[0] for _ in range(repeats))
 
 
+def best_times(functions: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
+    """Each round goes through all of them in turn, so that a slow spell of the machine is shared."""
+    times = [{key: timed(function)[0] for key, function in functions.items()} for _ in range(rounds)]
+    return {key: min(seconds[key] for seconds in times) for key in functions}
+
+
 def tighten(run: Callable[[float], Biomarkers], reference: Biomarkers = REFERENCE, beyond: int = 0) -> list[Trial]:
     """Try ever tighter tolerances until one passes, and then `beyond` more."""
     trials: list[Trial] = []

@@ -13,7 +13,7 @@ from typing import Any
 import diffrax
 
 import jaxbg
-from benchmarks.accuracy import BEATS, Trial, best_time, last_beat, loosest, miss, tighten, timed
+from benchmarks.accuracy import BEATS, Trial, best_time, best_times, last_beat, loosest, miss, tighten, timed
 from benchmarks.peers import ATOL_OVER_RTOL, FORMS, PEERS
 from jaxbg.errors import ComputationError
 from jaxbg.simulate.solvers import DEFAULT_SOLVER, SOLVERS
@@ -45,9 +45,8 @@ def run(options: argparse.Namespace) -> dict[str, Any]:
         for ratio in ATOL_OVER_RTOL[peer.form]:
             enter(str(peer), lambda rtol, peer=peer, ratio=ratio: peer.pace(BEATS, rtol, ratio * rtol))
 
-    # The rounds go through all of them in turn, so that a slow spell of the machine is shared.
-    rounds = [{name: timed(pace)[0] for name, (_, pace) in chosen.items()} for _ in range(5)]
-    ms = {name: 1e3 * min(times[name] for times in rounds) / BEATS for name in chosen}
+    seconds = best_times({name: pace for name, (_, pace) in chosen.items()}, rounds=5)
+    ms = {name: 1e3 * seconds[name] / BEATS for name in chosen}
     rows: list[dict[str, Any]] = [
         {"simulator": name, "rtol": trial.rtol, "ms_per_beat": ms[name], "error_in_margins": trial.miss}
         for name, (trial, _) in chosen.items()

@@ -7,6 +7,7 @@ and its time to the steady state includes the search for conservation laws.
 """
 
 import argparse
+import functools
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 
 import jaxbg
-from benchmarks.accuracy import MARGINS, TOLERANCES, Biomarkers, best_time, last_beat, timed
+from benchmarks.accuracy import MARGINS, TOLERANCES, Biomarkers, best_time, best_times, last_beat, timed
 from benchmarks.cellml_peer import MyokitOnFile
 from jaxbg.analysis.audit_laws import forget_laws
 from jaxbg.errors import ComputationError, InputError, JaxbgError
@@ -26,12 +27,11 @@ from jaxbg.reduce.equations import EquationModel
 
 SOLVER = "rodas4"
 BEATS = 30
-MEMBERS, CHECKED, BATCH_BEATS = (
-    64,
-    4,
-    10,
-)  # Myokit runs members one after another, so it is timed on the checked
+MEMBERS, BATCH_BEATS = 64, 10
+CHECKED = 4  # Myokit runs members one after another, so it is timed on these alone
 HEADLINE = ("ten_?tusscher.*2006", "ohara.*2011")  # the models that the ratios are of
+_Setting = tuple[float, float]  # Myokit's rtol and atol
+_ROUNDS = 15
 _TIGHT = (1e-10, 1e-12)
 _ATOL_OVER_RTOL = (1.0, 1e-2, 1e-4)
 _MOST_BEATS, _STRIDE = 3000, 10  # of Myokit's pacing to the steady state, and between its checks
@@ -81,7 +81,7 @@ def _loosest(results: Callable[[float], Sequence[Biomarkers]], reference: Sequen
     raise ComputationError("No tolerance gives the reference's biomarkers.")
 
 
-def _row(unit: str, ours: float, rtol: float, theirs: float, setting: tuple[float, float]) -> dict[str, Any]:
+def _row(unit: str, ours: float, rtol: float, theirs: float, setting: _Setting) -> dict[str, Any]:
     return {
         "ratio": theirs / ours,
         f"jaxbg_{unit}": 1e3 * ours,
@@ -100,25 +100,15 @@ class _Comparison:
         self.peer_build, self.peer = timed(lambda: MyokitOnFile(path, self.model))
         self.peer_setting = _TIGHT
 
-    def _peer_results(self, setting: tuple[float, float], members: Sequence[dict], beats: int) -> list[Biomarkers]:
+    def _peer_results(self, setting: _Setting, members: Sequence[dict], beats: int) -> list[Biomarkers]:
         results: list[Biomarkers] = []
         for constants in members:
             self.peer.restart(*setting, constants)
             results.append(self.peer.measure(beats - 1))
         return results
 
-    def _peer_time(self, setting: tuple[float, float], members: Sequence[dict], beats: int) -> float:
-        """For each beat."""
-
-        def pace() -> None:
-            for constants in members:
-                self.peer.restart(*setting, constants)
-                self.peer.pace(beats)
-
-        return best_time(pace) / len(members) / beats
-
-    def _peer_best(self, members: Sequence[dict], beats: int) -> tuple[list[Biomarkers], float, tuple[float, float]]:
-        """The reference, and Myokit's least time for each beat with its tolerances for that."""
+    def _peer_settings(self, members: Sequence[dict], beats: int) -> tuple[list[Biomarkers], list[_Setting]]:
+        """The reference, and the loosest tolerances at which Myokit agrees with it."""
         reference = self._peer_results(_TIGHT, members, beats)
         if not np.isfinite([list(result.values()) for result in reference]).all():
             raise ComputationError("Myokit gives no action potential to compare with.")
@@ -126,14 +116,30 @@ class _Comparison:
         for share in _ATOL_OVER_RTOL:
             rtol = _loosest(lambda rtol: self._peer_results((rtol, share * rtol), members, beats), reference)  # noqa: B023
             settings.append((rtol, share * rtol))
-        return reference, *min((self._peer_time(setting, members, beats), setting) for setting in settings)
+        return reference, settings
+
+    def _race(
+        self, ours: Callable[[], Any], settings: Sequence[_Setting], members: Sequence[dict], beats: int
+    ) -> tuple[float, float, _Setting]:
+        """The time of `ours`, and Myokit's for each beat at the fastest of `settings`, with that setting."""
+
+        def pace(setting: _Setting) -> None:
+            for constants in members:
+                self.peer.restart(*setting, constants)
+                self.peer.pace(beats)
+
+        peers = {setting: functools.partial(pace, setting) for setting in settings}
+        seconds = best_times({"jaxbg": ours, **peers}, _ROUNDS)
+        fastest = min(settings, key=seconds.__getitem__)
+        return seconds["jaxbg"], seconds[fastest] / len(members) / beats, fastest
 
     def beat(self) -> dict[str, Any]:
-        reference, theirs, self.peer_setting = self._peer_best([{}], BEATS)
+        reference, settings = self._peer_settings([{}], BEATS)
         first, default = timed(lambda: last_beat(self.model, BEATS, solver=SOLVER))
         rtol = _loosest(lambda rtol: [last_beat(self.model, BEATS, solver=SOLVER, rtol=rtol)], reference)
-        ours = best_time(lambda: last_beat(self.model, BEATS, solver=SOLVER, rtol=rtol)) / BEATS
-        return _row("ms", ours, rtol, theirs, self.peer_setting) | {
+        pace = functools.partial(last_beat, self.model, BEATS, solver=SOLVER, rtol=rtol)
+        ours, theirs, self.peer_setting = self._race(pace, settings, [{}], BEATS)
+        return _row("ms", ours / BEATS, rtol, theirs, self.peer_setting) | {
             "apd90_error_ms_at_default_rtol": float(default["apd90_ms"] - reference[0]["apd90_ms"]),
             "jaxbg_first_run_s": first,
             "myokit_compile_s": self.peer_build,
@@ -150,10 +156,6 @@ class _Comparison:
         original = {name: float(model[name]) for name in names}
         members = [dict(zip(names, row * list(original.values()), strict=True)) for row in factors]
         values = np.array([model.set(member).values for member in members])
-        try:
-            reference, theirs, setting = self._peer_best(members[:CHECKED], BATCH_BEATS)
-        finally:
-            self.peer.restart(*_TIGHT, original)
 
         def member(values: Any, rtol: Any) -> Biomarkers:
             return last_beat(model.with_values(values), BATCH_BEATS, solver=SOLVER, rtol=rtol)
@@ -165,9 +167,13 @@ class _Comparison:
             return [{key: column[index] for key, column in columns.items()} for index in range(CHECKED)]
 
         first, _ = timed(lambda: results(1e-3))
-        rtol = _loosest(results, reference)
-        ours = best_time(lambda: results(rtol)) / MEMBERS / BATCH_BEATS
-        return _row("ms", ours, rtol, theirs, setting) | {"jaxbg_first_run_s": first}
+        try:
+            reference, settings = self._peer_settings(members[:CHECKED], BATCH_BEATS)
+            rtol = _loosest(results, reference)
+            ours, theirs, setting = self._race(lambda: results(rtol), settings, members[:CHECKED], BATCH_BEATS)
+        finally:
+            self.peer.restart(*_TIGHT, original)
+        return _row("ms", ours / MEMBERS / BATCH_BEATS, rtol, theirs, setting) | {"jaxbg_first_run_s": first}
 
     def steady(self) -> dict[str, Any]:
         """That Myokit's plain pacing comes to jaxbg's steady state is also the check of that state."""
@@ -185,14 +191,13 @@ class _Comparison:
         reference = [{key: float(tight[key]) for key in self.peer.keys}]
         rtol = _loosest(lambda rtol: [solve(rtol)], reference)
         again = best_time(lambda: solve(rtol))
-        ours = best_time(lambda: solve_afresh(rtol))
         for tighter in (1, 0.3, 0.1, 0.01):
             setting = (tighter * self.peer_setting[0], tighter * self.peer_setting[1])
             self.peer.restart(*setting)
             while self.peer.beats < _MOST_BEATS:
                 if _agree([self.peer.measure(_STRIDE - 1 if self.peer.beats else 0)], reference):
                     beats = self.peer.beats
-                    theirs = beats * self._peer_time(setting, [{}], BEATS)
+                    ours, each, _ = self._race(lambda: solve_afresh(rtol), [setting], [{}], BEATS)
                     extra = {"myokit_beats": beats, "jaxbg_ms_with_laws_known": 1e3 * again}
-                    return _row("ms", ours, rtol, theirs, setting) | extra | {"jaxbg_first_run_s": first}
+                    return _row("ms", ours, rtol, beats * each, setting) | extra | {"jaxbg_first_run_s": first}
         raise ComputationError(f"Myokit does not come to jaxbg's steady state in {_MOST_BEATS} beats.")
