@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbg.solve.elementwise import elementwise
 from jaxbg.solve.expression import Expr, walk
 
 AnyArray = Any  # numpy's, JAX's, or a tracer
@@ -108,6 +109,6 @@ class Program:
         batch = np.broadcast_shapes(*(vector.shape[:-1] for vector in vectors))
         registers = jnp.concatenate([jnp.moveaxis(jnp.broadcast_to(v, (*batch, v.shape[-1])), -1, 0) for v in vectors])
         for operation, _, operands in self.groups:
-            results = getattr(jnp, operation)(*(registers[row] for row in operands))
+            results = elementwise(operation)(*(registers[row] for row in operands))
             registers = jnp.concatenate([registers, results.astype(float)])
         return [jnp.moveaxis(registers[vector], 0, -1) for vector in self.outputs]

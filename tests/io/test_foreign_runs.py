@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxbg
 from jaxbg.io.foreign import load_foreign
-from tests.io.foreign_files import SMALL_CELL
+from tests.io.foreign_files import SMALL_CELL, edited_cell
 
 SOLVING = {"solver": "rodas4"}
 
@@ -69,6 +69,21 @@ def test_gradients_hold_across_a_switch_at_which_a_rate_jumps(cell):
         assert gradient[cell.position(name)] == pytest.approx((up - down) / (2 * step), rel=2e-3)
     _, forward = jax.jvp(apd90, (cell.values,), (cell.values,))
     assert float(forward) == pytest.approx(float(gradient @ cell.values), rel=1e-8)
+
+
+def test_a_drug_at_no_dose_leaves_the_gradient_as_it_is_without_the_drug(cell, tmp_path):
+    """One branch is worked out before the run and the other during it. Both divide by the dose."""
+    drug = "dose = 0\nic50 = 2\nfree = if(dose > 0, 1 - 1 / (1 + (ic50 / dose)^0.8), 1)\n"
+    by_voltage = "if(dose > 0, 1 / (1 + exp(membrane.V / 50) / (ic50 / dose)^0.8), 1)"
+    dosed = load_foreign(edited_cell(tmp_path, ("IK = gK *", f"{drug}IK = free * {by_voltage} * gK *")))
+
+    def gradient(model):
+        def apd90(values):
+            return jaxbg.simulate(model.with_values(values), jaxbg.Pacing(beats=1), traces=None, **SOLVING).beats.apd90
+
+        return dict(zip(model.names, jax.grad(lambda values: apd90(values)[0])(model.values).tolist(), strict=True))
+
+    assert gradient(dosed) == pytest.approx(gradient(cell) | {"dose": 0, "ic50": 0}, rel=1e-6)
 
 
 def test_the_steady_state_is_where_long_pacing_ends_and_depends_on_the_charge(cell):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxbg.solve.differentiate import jacobian, pull_back, push_forward
-from jaxbg.solve.expression import FUNCTIONS, apply, bernoulli, less, log, symbols, where
+from jaxbg.solve.expression import FUNCTIONS, ZERO, apply, bernoulli, less, log, symbols, where
 from jaxbg.solve.program import Program
 from jaxbg.solve.routine import Routine
 from jaxbg.solve.static_lu import StaticLU
@@ -48,6 +48,25 @@ def test_a_branch_not_taken_spoils_no_derivative():
     at_zero = np.array([0.0, 2.0])
     assert value(pull_back([safe], [Y], VARIABLES), at_zero).tolist() == [0, 2]
     assert value(push_forward([safe], {X: Y, Y: Y}), at_zero).tolist() == [2]
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_jax_differentiates_a_program_twice(derivative):
+    first = derivative(lambda point: value(EVERY_OPERATION, point))
+    rows = jacobian(EVERY_OPERATION, VARIABLES)
+    np.testing.assert_allclose(first(POINT), [[value([row.get(j, ZERO)])[0] for j in range(2)] for row in rows])
+    expected = np.stack([(first(POINT + step) - first(POINT - step)) / 2e-6 for step in 1e-6 * np.eye(2)], axis=-1)
+    np.testing.assert_allclose(derivative(first)(POINT), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_what_is_not_used_spoils_none_of_jaxs_derivatives(derivative):
+    outputs = [where(less(0, X), (Y / X) ** Y, 3 * Y), where(less(Y / X, 1), X, Y * Y), log(X) * Y]
+    assert derivative(lambda point: value(outputs, point)[:2])(np.array([0.0, 2.0])).tolist() == [[0, 3], [0, 4]]
+
+
+def test_an_infinite_derivative_stays_infinite():
+    assert jax.grad(lambda point: value([X**0.5 + Y], point)[0])(np.array([0.0, 2.0])).tolist() == [np.inf, 1]
 
 
 def test_an_expression_is_itself_after_pickling():
