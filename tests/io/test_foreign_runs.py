@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jaxbg
 from jaxbg.io.foreign import load_foreign
-from tests.io.foreign_files import SMALL_CELL, edited_cell
+from tests.io.foreign_files import SMALL_CELL, edited_cell, small_model
 
 SOLVING = {"solver": "rodas4"}
 
@@ -84,6 +84,17 @@ def test_a_drug_at_no_dose_leaves_the_gradient_as_it_is_without_the_drug(cell, t
         return dict(zip(model.names, jax.grad(lambda values: apd90(values)[0])(model.values).tolist(), strict=True))
 
     assert gradient(dosed) == pytest.approx(gradient(cell) | {"dose": 0, "ic50": 0}, rel=1e-6)
+
+
+def test_a_sigmoid_of_a_state_that_rises_far_does_not_overflow(tmp_path):
+    """As in the release gate of Hund and Rudy (2004), whose exponent starts below 0 and passes 700."""
+    model = small_model(tmp_path, "dot(ca) = 0.1\ndot(open) = 1 / (1 + exp((ca - 4e-4) / 2.5e-5))", ca=1e-4, open=0)
+
+    def opened(values):
+        return jaxbg.simulate(model.with_values(values), jaxbg.Unpaced(1.0), rtol=1e-8, **SOLVING).final["open"]
+
+    assert opened(model.values) == pytest.approx(2.5e-4 * np.log1p(np.exp(12)), rel=1e-5)
+    assert jax.grad(opened)(model.values)[model.position("ca")] == pytest.approx(-10 / (1 + np.exp(-12)), rel=1e-3)
 
 
 def test_the_steady_state_is_where_long_pacing_ends_and_depends_on_the_charge(cell):

@@ -76,7 +76,9 @@ def _made_safe(system: FileSystem, roots: list[Expr]) -> list[Expr]:
     if system.voltage is not None:
         probes[system.symbols[system.voltage]] = np.linspace(-150, 100, 6) / system.millivolts
     smooth = remove_singularities(roots, list(system.symbols.values()), system.point)
-    return saturate_sigmoids(smooth, probes)
+    return saturate_sigmoids(
+        smooth, probes, [own for state, own in system.symbols.items() if state is not system.voltage]
+    )
 
 
 def _calcium_state(system: FileSystem, paced: Driven, calcium: Variable | None) -> dict[Variable, Expr]:

@@ -66,10 +66,13 @@ def remove_singularities(roots: Sequence[Expr], states: Sequence[Expr], point: M
     return [new[root] for root in roots]
 
 
-def saturate_sigmoids(roots: Sequence[Expr], probes: Mapping[Expr, np.ndarray]) -> list[Expr]:
+def saturate_sigmoids(
+    roots: Sequence[Expr], probes: Mapping[Expr, np.ndarray], unbounded: Sequence[Expr]
+) -> list[Expr]:
     """Keep exp(u) from overflowing in a steep 1 / (1 + exp(u)), whose slope would then be infinity times 0.
 
-    That changes the sigmoid by less than 1e-130. `probes` has values across the range of every symbol.
+    That changes the sigmoid by less than 1e-130. `probes` has values across the range of every symbol, except the
+    `unbounded` ones, whose range is not known: calcium in a cleft rises a hundredfold in a beat.
     """
     denominators = (node.arguments[1] for node in walk(roots) if node.operation == "divide")
     sums = (factor for node in denominators for factor in factors_of(node) if factor.operation == "add")
@@ -78,12 +81,14 @@ def saturate_sigmoids(roots: Sequence[Expr], probes: Mapping[Expr, np.ndarray]) 
     program = Program([list(probes)], [[node.arguments[0] for node in exponentials]])
     (exponents,) = program(np.stack(np.broadcast_arrays(*probes.values()), axis=-1))
     steep = {node for node, column in zip(exponentials, exponents.T, strict=True) if np.any(column > _STEEP)}
+    steep |= depending_on(exponentials, unbounded).intersection(exponentials)
     new: dict[Expr, Expr] = {}
     for node in walk(roots):
         arguments = tuple(new[argument] for argument in node.arguments)
         if node in steep:
-            size = apply("abs", arguments[0])
-            arguments = (where(less(size, _SATURATED), arguments[0], _SATURATED * arguments[0] / size),)
+            # As a test of a magnitude, which `find_switches` does not take for a switch.
+            twice_if_positive = apply("abs", arguments[0] + apply("abs", arguments[0]))
+            arguments = (where(less(2 * _SATURATED, twice_if_positive), _SATURATED, arguments[0]),)
         new[node] = node if arguments == node.arguments else rebuild(node.operation, *arguments)
     return [new[root] for root in roots]
 
