@@ -11,6 +11,7 @@ from jaxbg.solve.expression import ZERO, Expr
 
 _VOLTAGE = 10.0  # mV
 _FRACTION = 0.1  # of a gate, or of a state of a channel
+_ROUNDING = 1e-6  # by which a gate that was saved from a run may lie outside 0 to 1
 _OF_START = 1e-2
 _TRACE = 1e-5  # mM; a cell's state that starts below this has been left to decay, and will rise again
 _UNKNOWN = 1e-3  # in the state's own unit
@@ -31,7 +32,7 @@ def error_floors(system: FileSystem, rates: Mapping[Variable, Expr]) -> dict[Var
         is_linear = not jacobian([rows[index].get(index, ZERO)], [symbols[index]])[0]
         if state is system.voltage or state.factor_to(MILLIVOLT):
             floors[state] = _VOLTAGE / (state.factor_to(MILLIVOLT) or 1.0)
-        elif system.voltage is not None and not state.unit_name and 0 <= start <= 1 and is_linear:
+        elif system.voltage is not None and not state.unit_name and -_ROUNDING <= start <= 1 + _ROUNDING and is_linear:
             floors[state] = _FRACTION
         elif state.factor_to(MILLIMOLAR) or not is_linear or not state.unit_name:
             # One that starts empty gives no scale of its own, so it takes that of the scarcest that does.
