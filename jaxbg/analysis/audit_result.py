@@ -198,7 +198,10 @@ class Audit:
                 "one only if they give each law the same value."
             )
         elif not self.undecided:
-            lines.append("No law of the kind below ties the steady state to the initial values.")
+            lines.append(
+                "No law of the kind below ties the steady state to the initial values. The model can still drift, "
+                "as one does whose ion equations miss a current; `jaxbg steady` tells whether it settles."
+            )
         if self.constant_states:
             lines.append(
                 "These states never change, so their initial values act as parameters: "
