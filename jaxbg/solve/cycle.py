@@ -2,6 +2,8 @@
 
 A product is a difference taken within each recorded step. The steps keep their sizes and start from their
 recorded states, so the choices of the step control put no noise into it, and it costs less than a window.
+Where the equations switch, a difference would miss the shift in the moment of the switch, or straddle it. There
+the steps are differentiated, which takes longer to compile.
 """
 
 from collections.abc import Callable
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbg.solve import kernels, landmarks, rodas
+from jaxbg.solve.linearised import Replay
 from jaxbg.solve.runtime import over_rows
 from jaxbg.solve.stiff import Array, BoundSystem, combine, row
 from jaxbg.solve.window import DRIVE, Control, Method, Problem, Status, blank_tape, durations_of, pick
@@ -28,7 +31,7 @@ class Cycle(NamedTuple):
 
 class Trail(NamedTuple):
     length: Array
-    steps: Array  # (max_steps, size + 2): the state at the start, the width and the drive
+    steps: Array  # (max_steps + 1, size + 2): the state at the start, the width and the drive; then the last state
 
 
 def follow(method: Method, problem: Problem, control: Control, windows: Array, longest: int) -> tuple[Cycle, Trail]:
@@ -58,16 +61,33 @@ def follow(method: Method, problem: Problem, control: Control, windows: Array, l
             return ending.y, tape, cycle, longer
 
         cycle = Cycle(jnp.zeros((longest, size)), jnp.zeros((longest, landmarks.MARKS)), jnp.int32(Status.OK))
-        trail = Trail(jnp.uint32(0), jnp.zeros((method.max_steps, size + 2)))
+        trail = Trail(jnp.uint32(0), jnp.zeros((method.max_steps + 1, size + 2)))
         start = problem.y, blank_tape(method, (), whole=True), cycle, trail
-        return lax.fori_loop(jnp.uint32(0), windows, window, start)[2:]
+        y, _, cycle, (length, steps) = lax.fori_loop(jnp.uint32(0), windows, window, start)
+        return cycle, Trail(length, lax.dynamic_update_index_in_dim(steps, jnp.pad(y, (0, 2)), length, 0))
 
     return kernels.compiled(run, method)(problem, control, windows.astype(jnp.uint32))
 
 
 def linearise(method: Method, constants: Array, trail: Trail, scale: Array) -> Callable[[Array], Array]:
     """The product of the cycle's Jacobian with a direction, both in units of `scale`."""
+    return (_by_derivatives if method.system.switches else _by_differences)(method, constants, trail, scale)
 
+
+def _by_derivatives(method: Method, constants: Array, trail: Trail, scale: Array) -> Callable[[Array], Array]:
+    def carry_along(constants: Array, trail: Trail, dy: Array) -> Array:
+        def step(index: Array, dy: Array) -> Array:
+            this, following = row(trail.steps, index), row(trail.steps, index + 1)
+            replay = Replay(BoundSystem(method.system, constants, this[-1]), this[:-2], following[:-2], this[-2])
+            return dy + replay.push(dy, (jnp.zeros_like(constants), jnp.zeros(1)), 0.0)[0]
+
+        return lax.fori_loop(jnp.uint32(0), trail.length, step, dy)
+
+    product = kernels.compiled(carry_along, method, steps=False)
+    return lambda direction: product(constants, trail, scale * direction) / scale
+
+
+def _by_differences(method: Method, constants: Array, trail: Trail, scale: Array) -> Callable[[Array], Array]:
     def change(constants: Array, step: Array, nudge: Any) -> Array:
         _, k = rodas.stages(BoundSystem(method.system, constants, step[-1]), step[:-2] + nudge, step[-2])
         return combine(rodas.RESULTS[0], k)

@@ -34,23 +34,16 @@ _STAGES = (np.uint32(0), np.uint32(rodas.STAGES))
 _A_AFTER, _C_AFTER = (np.pad(table, ((0, 0), (0, 1))).T for table in (rodas.A, rodas.C))
 
 
-class _Replay:
-    """One step of the tape, taken again."""
+class Replay:
+    """One step from `y` to `end`, taken again. It changes nothing in the lanes that have not `moved`."""
 
-    def __init__(self, system: System, problem: Problem, tape: Tape, index: Array) -> None:
-        self.segment = row(tape.segment, index)
-        start, width = row(tape.span, index)
-        self.moved, self.opens = width > 0, (width > 0) & (start == 0)
-        self.duration = pick(durations_of(problem.segments), self.segment)
-        self.h = jnp.where(self.moved, width, 1) * self.duration
-        self.bound = BoundSystem(system, problem.constants, pick(problem.segments, self.segment)[DRIVE])
-        edges = row(tape.edges if tape.edges.size else tape.cubics, index)[:2]
-        self.y, self.end = edges[0], edges[-1]
-        self.factors, self.k = rodas.stages(self.bound, self.y, self.h)
+    def __init__(self, bound: BoundSystem, y: Array, end: Array, h: Array, moved: Any = True) -> None:
+        self.bound, self.y, self.end, self.h, self.moved = bound, y, end, h, moved
+        self.factors, self.k = rodas.stages(bound, y, h)
 
     def crossing(self) -> list[Array]:
         """The jump at a switch, damped as the step damps, and the gradient by the state, constants and drive."""
-        jump, *gradient = self.bound.call(self.bound.system.crossing, self.y, self.end)
+        jump, *gradient = self.bound.call(self.bound.system.crossing, self.y, self.end, self.h[None])
         jump = self.bound.solve(self.factors, jump) / rodas.GAMMA
         return [jnp.where(self.moved, vector, 0) for vector in (jump, *gradient)]
 
@@ -60,30 +53,47 @@ class _Replay:
         k = row(self.k, index)
         return self.y + offset, k, k * (1 / (rodas.GAMMA * self.h)) - right
 
+    def push(self, dy: Array, fixed: tuple[Array, Array], stretch: Any) -> tuple[Array, Array, Array]:
+        """The changes in the step's move, bulge and skew. `fixed` has those in the constants and the drive."""
+        bound, system = self.bound, self.bound.system
+        (jacobian,) = bound.call(system.jacobian_tangent, self.y, dy, *fixed)
+
+        def stage(number: Array, dk: Array) -> Array:
+            y, k, by_stretch = self.stage(number)
+            offset, right = rodas.stage_sums(number, dk, 1 / self.h)
+            (forcing,) = bound.call(system.stage_tangent, y, dy + offset, *fixed, jacobian, k)
+            solved = bound.solve(self.factors, forcing + right + stretch * by_stretch)
+            return lax.dynamic_update_index_in_dim(dk, solved, number, 0)
+
+        dk = lax.fori_loop(*_STAGES, stage, jnp.zeros_like(self.k))
+        moved, bulge, skew = (jnp.where(self.moved, combine(weights, dk), 0) for weights in rodas.RESULTS)
+        if system.switches:
+            jump, *gradient = self.crossing()
+            moved += jump * sum(over_rows(jnp.add, a * b) for a, b in zip(gradient, (dy, *fixed), strict=True))
+        return moved, bulge, skew
+
+
+class _TapeReplay(Replay):
+    def __init__(self, system: System, problem: Problem, tape: Tape, index: Array) -> None:
+        self.segment = row(tape.segment, index)
+        start, width = row(tape.span, index)
+        moved = width > 0
+        self.opens = moved & (start == 0)
+        self.duration = pick(durations_of(problem.segments), self.segment)
+        bound = BoundSystem(system, problem.constants, pick(problem.segments, self.segment)[DRIVE])
+        edges = row(tape.edges if tape.edges.size else tape.cubics, index)[:2]
+        super().__init__(bound, edges[0], edges[-1], jnp.where(moved, width, 1) * self.duration, moved)
+
 
 def push(system: System, problem: Problem, tape: Tape, change: Problem) -> tuple[Array, Array]:
     """The changes in the last state and in the tape's cubics."""
 
     def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        replay = _Replay(system, problem, tape, index)
+        replay = _TapeReplay(system, problem, tape, index)
         settings = pick(change.segments, replay.segment)
         dy = set_state(system, carry[0], settings[LEVEL], replay.opens)
         fixed = (change.constants, settings[DRIVE][None])
-        stretch = settings[DURATION] / replay.duration
-        (jacobian,) = replay.bound.call(system.jacobian_tangent, replay.y, dy, *fixed)
-
-        def stage(number: Array, dk: Array) -> Array:
-            y, k, by_stretch = replay.stage(number)
-            offset, right = rodas.stage_sums(number, dk, 1 / replay.h)
-            (forcing,) = replay.bound.call(system.stage_tangent, y, dy + offset, *fixed, jacobian, k)
-            solved = replay.bound.solve(replay.factors, forcing + right + stretch * by_stretch)
-            return lax.dynamic_update_index_in_dim(dk, solved, number, 0)
-
-        dk = lax.fori_loop(*_STAGES, stage, jnp.zeros_like(replay.k))
-        moved, bulge, skew = (jnp.where(replay.moved, combine(weights, dk), 0) for weights in rodas.RESULTS)
-        if system.crossing is not None:
-            jump, *gradient = replay.crossing()
-            moved += jump * sum(over_rows(jnp.add, a * b) for a, b in zip(gradient, (dy, *fixed), strict=True))
+        moved, bulge, skew = replay.push(dy, fixed, settings[DURATION] / replay.duration)
         return dy + moved, lax.dynamic_update_index_in_dim(
             carry[1], recorded(system, tape, jnp.stack([dy, dy + moved, bulge, skew])), index, 0
         )
@@ -106,7 +116,7 @@ def pull(system: System, problem: Problem, tape: Tape, on_last: Array, on_cubics
 
     def step(done: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index = tape.count - 1 - done
-        replay = _Replay(system, problem, tape, index)
+        replay = _TapeReplay(system, problem, tape, index)
         on_start, on_end, on_bulge, on_skew = _widened(system, row(on_cubics, index))
         on_end += carry[0]
         on_results = jnp.stack([on_end, on_bulge, on_skew])
@@ -131,7 +141,7 @@ def pull(system: System, problem: Problem, tape: Tape, on_last: Array, on_cubics
         on_states, solved, on_constants, on_drive, on_stretch = lax.fori_loop(*_STAGES, stage, tuple(zeros))
         on_jacobian: Any = sum(solved[i][rows] * replay.k[i][columns] for i in range(rodas.STAGES))
         on_y, constants, drive = replay.bound.call(system.jacobian_adjoint, replay.y, on_jacobian)
-        if system.crossing is not None:
+        if system.switches:
             jump, *gradient = replay.crossing()
             pairs = zip((on_y, constants, drive), gradient, strict=True)
             on_y, constants, drive = (own + over_rows(jnp.add, jump * on_end) * extra for own, extra in pairs)

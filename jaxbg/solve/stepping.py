@@ -31,7 +31,8 @@ _AFTER_FAILURE = 0.3  # of a step whose Newton iteration failed, or that overflo
 _FIRST_STEP = 0.125  # of the window's first segment
 _STRETCH = 1.1  # a step may grow by this much to reach its segment's end
 _GRADING, _HEAD_START = 6.0, 1 / 256
-_AT_PEAK = 100.0  # times tighter, for derivatives
+_AT_PEAK = _AT_SWITCH = 100.0  # times tighter, for derivatives
+_SHORT_ENOUGH = 1e-10  # of its segment, for a step over a switch
 _CUBIC = ("y0", "y1", "bulge", "skew")
 _EMPTY = 1e-20  # s; a segment this short is padding, and tells nothing of the next step or slope
 _MOST_REJECTIONS = 80  # in a row
@@ -88,6 +89,10 @@ def step_through(method: Method, problem: Problem, control: Control, tape: Tape,
         error = jnp.where((loop.time == 0) & (leap > 1), jnp.maximum(error, leap), error)
         if method.for_derivatives:
             error = jnp.where(_holds_peak(system, dense), _AT_PEAK * error, error)
+        if method.for_derivatives and system.switches:
+            # The shift in a switch's moment is right only to first order in the step.
+            flipped = bound.call(system.flips, y, y1)[0][0] > 0
+            error = jnp.where(flipped & (h > _SHORT_ENOUGH * duration), _AT_SWITCH * error, error)
         running = is_running(loop)
         accepted = running & (error <= 1)
         moves_on = accepted & finishes

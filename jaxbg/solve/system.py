@@ -10,7 +10,7 @@ from jaxbg.solve.program import Program
 from jaxbg.solve.routine import Routine
 from jaxbg.solve.simplify import gather_fixed_factors
 from jaxbg.solve.static_lu import StaticLU
-from jaxbg.solve.switches import crossing, find_switches
+from jaxbg.solve.switches import crossing, find_switches, flips
 
 # Limits on the size of a system; docs/integrator.md has the measurements behind them.
 # The time to compile straight-line code grows faster than the number of values that it stores.
@@ -18,7 +18,7 @@ STRAIGHT_LINE_ENTRIES = 1000  # in the factors
 STRAIGHT_LINE_OPERATIONS = 30_000  # in the rates and the Jacobian
 STATIC_LU_LIMIT = 100_000  # multiply-adds, past which LAPACK's dense LU takes over
 
-_DRIVE, _SHIFT, _DRIVE_CHANGE = symbols("scalar", 3)
+_DRIVE, _SHIFT, _DRIVE_CHANGE, _STEP = symbols("scalar", 4)
 
 
 class Roles(NamedTuple):
@@ -153,10 +153,20 @@ class System:
         return self._routine([weights], self._pull(list(self.jacobian.values()), weights[: len(self.jacobian)]))
 
     @functools.cached_property
-    def crossing(self) -> Routine | None:
-        """From a step's end, the jump in the rates at a switch, and the gradient of its moment by the point."""
-        switches, end = find_switches(self._rates, self._y), symbols("end", self.size)
-        return self._routine([end], crossing(self._rates, switches, self._point, end)) if switches else None
+    def switches(self) -> list[Expr]:
+        return find_switches(self._rates, self._y)
+
+    @functools.cached_property
+    def flips(self) -> Routine:
+        """From a step's end, how many switches flipped on the way."""
+        end = symbols("end", self.size)
+        return self._routine([end], [[total(flips(self.switches, self._y, end))]])
+
+    @functools.cached_property
+    def crossing(self) -> Routine:
+        """From a step's end and size, the jump in the rates at a switch, and the gradient of its moment."""
+        end = symbols("end", self.size)
+        return self._routine([end, [_STEP]], crossing(self._rates, self.switches, self._point, end, _STEP))
 
     @property
     def _linear_problem(self) -> tuple[StaticLU, Sequence[Expr], Sequence[Expr]]:

@@ -78,7 +78,7 @@ def blank_tape(method: Method, lanes: tuple[int, ...], whole: bool) -> Tape:
     """With room for the cubics of the whole state, or of the signals alone."""
     rows, size = method.max_steps, method.system.size
     whole = whole or size <= 2
-    edges = 0 if whole or not method.for_derivatives else 1 + (method.system.crossing is not None)
+    edges = 0 if whole or not method.for_derivatives else 1 + bool(method.system.switches)
     return Tape(
         jnp.uint32(0),
         jnp.zeros((rows, *lanes), jnp.int32),

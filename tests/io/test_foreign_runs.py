@@ -71,6 +71,42 @@ def test_gradients_hold_across_a_switch_at_which_a_rate_jumps(cell):
     assert float(forward) == pytest.approx(float(gradient @ cell.values), rel=1e-8)
 
 
+@pytest.mark.parametrize("after", [0.2, 30])
+def test_gradients_hold_where_a_switch_changes_its_own_speed_and_sets_off_another(tmp_path, after):
+    """x reaches the level at (level - x) / before. The latch, as in Viswanathan et al. (1999), then leaves 0."""
+    equations = (
+        f"level = 1\nbefore = 2\nafter = {after}\ndot(late) = if(latch > 0, 1, 0)\n"
+        "dot(latch) = if(x < level, -latch, 1)\ndot(x) = if(x < level, before, after)"
+    )
+    model = small_model(tmp_path, equations, late=0, latch=0, x=0.2)
+
+    def ends(values):
+        final = jaxbg.simulate(model.with_values(values), jaxbg.Unpaced(1.0), rtol=1e-7, **SOLVING).final
+        return final["late"], final["x"]
+
+    late, x = jax.jacrev(ends)(model.values)
+    columns = np.array([model.position(name) for name in ("x", "level", "before")])
+    sooner = np.array([0.5, -0.5, 0.2])
+    assert late[columns] == pytest.approx(sooner, rel=1e-3)
+    assert x[columns] == pytest.approx(after * sooner + [0, 1, 0], rel=1e-3)
+
+
+def test_the_multipliers_include_the_moment_of_a_switch(cell):
+    """Against differences of whole beats. The gate's mode is all in that moment."""
+    steady = jaxbg.steady_state(cell, jaxbg.Pacing(period=0.4), rtol=1e-8, **SOLVING)
+    states = ("V", "h", "Nai", "Ki", "Cai")
+
+    def beat(name, factor):
+        start = steady.model.set({name: steady.model[name] * factor})
+        final = jaxbg.simulate(start, steady.pacing, traces=None, rtol=1e-10, **SOLVING).final
+        return np.array([final[state] / steady.model[state] for state in states])
+
+    expected = np.linalg.eigvals([(beat(name, 1.001) - beat(name, 0.999)) / 0.002 for name in states])
+    expected = sorted((value for value in expected.real if abs(value) > 0.01), key=abs, reverse=True)[1:]
+    assert len(expected) > 1
+    assert steady.multipliers[: len(expected)].real == pytest.approx(expected, rel=5e-3)
+
+
 def test_a_drug_at_no_dose_leaves_the_gradient_as_it_is_without_the_drug(cell, tmp_path):
     """One branch is worked out before the run and the other during it. Both divide by the dose."""
     drug = "dose = 0\nic50 = 2\nfree = if(dose > 0, 1 - 1 / (1 + (ic50 / dose)^0.8), 1)\n"
@@ -95,6 +131,13 @@ def test_a_sigmoid_of_a_state_that_rises_far_does_not_overflow(tmp_path):
 
     assert opened(model.values) == pytest.approx(2.5e-4 * np.log1p(np.exp(12)), rel=1e-5)
     assert jax.grad(opened)(model.values)[model.position("ca")] == pytest.approx(-10 / (1 + np.exp(-12)), rel=1e-3)
+
+
+def test_a_gate_that_was_saved_just_below_zero_can_jump(tmp_path):
+    """As in Priebe and Beuckelmann (1998). It opens late in a window, where time has few digits to spare."""
+    equations = "dot(V) = 100\n    in [mV]\ndot(gate) = if(V > 18, 1e5 * (1 - gate), 0) - 1e3 * gate"
+    model = small_model(tmp_path, equations, V=-80, gate=-1e-136)
+    assert jaxbg.simulate(model, jaxbg.Unpaced(1.0), rtol=1e-7, **SOLVING).final["gate"] == pytest.approx(100 / 101)
 
 
 def test_the_steady_state_is_where_long_pacing_ends_and_depends_on_the_charge(cell):
