@@ -14,12 +14,16 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 TOOLS = ROOT / ".venv" / ("Scripts" if os.name == "nt" else "bin")
+EXTRA_FOR_ENDING = {".cellml": "[cellml]", ".mmt": "[cellml]", ".abf": "[abf]"}
 
 
 def extra_for(command: list[str]) -> str:
     if "benchmarks" in command and command[0] == "python":
         return "[benchmarks]"
-    return "[dev]" if command[0] in ("pytest", "ruff", "mypy") else ""
+    if command[0] in ("pytest", "ruff", "mypy"):
+        return "[dev]"
+    endings = (Path(word).suffix.lower() for word in command)
+    return next((EXTRA_FOR_ENDING[ending] for ending in endings if ending in EXTRA_FOR_ENDING), "")
 
 
 def set_up(extra: str) -> None:

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import sys
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -39,5 +40,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"This needs the package {module.split('.')[0]!r}, which did not load ({error}). "
-            f"In jaxbg's source folder, run: pip install '.[{extra}]'"
+            f"In jaxbg's source folder, run: {sys.executable} -m pip install '.[{extra}]'"
         ) from error
