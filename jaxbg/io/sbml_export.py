@@ -156,7 +156,7 @@ def equations_document(model: BaseModel, pacing: Pacing | None, scales: np.ndarr
         if constant is not ZERO:
             name = constant.payload if constant.operation == "symbol" and constant is not CARRIED else f"c{number}"
             replacements[constant] = document.parameter(name, value)
-    rates = substitute((state.rate / float(k) for state, k in zip(states, scales, strict=True)), replacements)
+    rates = substitute((rate / float(k) for rate, k in zip(equations.system.rates, scales, strict=True)), replacements)
     for number, part in enumerate(shared_parts(rates), 1):
         document.define(f"w{number}", part)
     for variable, rate in zip(variables, rates, strict=True):

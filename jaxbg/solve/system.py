@@ -48,6 +48,7 @@ class System:
         used = [*(a for node in walk(roots) if node in varying for a in node.arguments), *roots]
         fixed = dict.fromkeys(node for node in used if node not in varying and node.operation != "constant")
         self.constants = list(fixed) or [ZERO]
+        self.rates = roots[: len(rates)]  # regrouped, so that each of `constants` is a part of them
         self.size, self.guarded_size, self.roles = len(states), len(guarded), roles
         self._y, self._c = symbols("state", self.size), symbols("constant", len(self.constants))
         renamed = substitute(roots, dict(zip([*states, drive, *fixed], [*self._y, _DRIVE, *self._c], strict=False)))
