@@ -17,7 +17,7 @@ _NEVER = 1e300  # s
 
 
 def find_switches(rates: Sequence[Expr], states: Sequence[Expr]) -> list[Expr]:
-    """The comparisons that the states can flip. A test of a magnitude only guards a singularity."""
+    """The comparisons that the states can flip. A test of a bare magnitude only guards a singularity."""
     varying = depending_on(rates, states)
     return [
         node

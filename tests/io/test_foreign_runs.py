@@ -91,6 +91,16 @@ def test_gradients_hold_where_a_switch_changes_its_own_speed_and_sets_off_anothe
     assert x[columns] == pytest.approx(after * sooner + [0, 1, 0], rel=1e-3)
 
 
+def test_a_test_of_a_magnitude_is_a_switch_too(tmp_path):
+    model = small_model(tmp_path, "width = 0.2\ndot(x) = 2\ndot(stay) = if(abs(x) < width, 1, 0)", x=-0.1, stay=0)
+
+    def stay(values):
+        return jaxbg.simulate(model.with_values(values), jaxbg.Unpaced(1.0), **SOLVING).final["stay"]
+
+    gradient = jax.grad(stay)(model.values)
+    assert [gradient[model.position(name)] for name in ("width", "x")] == pytest.approx([0.5, -0.5], rel=1e-3)
+
+
 def test_the_multipliers_include_the_moment_of_a_switch(cell):
     """Against differences of whole beats. The gate's mode is all in that moment."""
     steady = jaxbg.steady_state(cell, jaxbg.Pacing(period=0.4), rtol=1e-8, **SOLVING)
