@@ -25,7 +25,7 @@ _LOWEST_PEAK, _LEAST_RISE = -20.0, 35.0  # mV
 # Why a beat has no APD90, by its code.
 REASONS = (
     None,
-    "the stimulus did not set off an action potential",
+    f"the stimulus did not set off an action potential (a rise of {_LEAST_RISE:g} mV, to above {_LOWEST_PEAK:g} mV)",
     "the cell had not repolarised by the end of the beat",
     "the run had failed",
 )

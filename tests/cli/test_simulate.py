@@ -30,7 +30,8 @@ def test_options_reach_the_model(cli):
 
 def test_a_beat_that_does_not_fire_is_null_with_a_reason(cli):
     assert cli("simulate", "--scale", "Na=0", "--beats", 1, "--json").json["beats"][0]["apd90_ms"] is None
-    assert "did not set off" in cli("simulate", "--scale", "Na=0", "--beats", 1).out
+    printed = cli("simulate", "--scale", "Na=0", "--beats", 1).out
+    assert "did not set off an action potential (a rise of 35 mV, to above -20 mV)" in printed
 
 
 def test_an_unpaced_run_gives_the_last_values(cli):
