@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import json
 import os
 import subprocess
 import sys
@@ -14,6 +13,7 @@ import diffrax
 
 import jaxbg
 from benchmarks.accuracy import BEATS, Trial, best_time, best_times, last_beat, loosest, miss, tighten, timed
+from benchmarks.memory import PROJECT
 from benchmarks.peers import ATOL_OVER_RTOL, FORMS, PEERS
 from jaxbg.errors import ComputationError
 from jaxbg.simulate.solvers import DEFAULT_SOLVER, SOLVERS
@@ -91,19 +91,17 @@ def _stock(cell: jaxbg.Model) -> dict[str, Any]:
 
 def _whole_command() -> dict[str, float]:
     """`jaxbg simulate` in a process of its own, with an empty cache and then a warm one."""
-    # A child's ru_maxrss starts from its parent's, so the peak is read from the process's own status.
     script = (
-        "import atexit, pathlib; from jaxbg.cli.main import main; status = pathlib.Path('/proc/self/status');"
-        "peak = lambda: status.read_text().split('VmHWM:')[1].split()[0] if status.exists() else 'NaN';"
-        "atexit.register(lambda: print(peak())); main()"
+        "import atexit; from benchmarks.memory import peak_megabytes; from jaxbg.cli.main import main;"
+        "atexit.register(lambda: print(peak_megabytes())); main()"
     )
     with tempfile.TemporaryDirectory() as cache:
 
         def command(beats: int) -> tuple[float, float]:
             line = [sys.executable, "-c", script, "simulate", "--json", "--beats", str(beats)]
             environment = os.environ | {"JAXBG_CACHE": cache}
-            seconds, output = timed(lambda: subprocess.check_output(line, env=environment, text=True))
-            return seconds, json.loads(output.splitlines()[-1]) / 1024
+            seconds, output = timed(lambda: subprocess.check_output(line, cwd=PROJECT, env=environment, text=True))
+            return seconds, float(output.splitlines()[-1])
 
         return {
             "10_beats_cold_s": command(10)[0],

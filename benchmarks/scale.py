@@ -8,7 +8,6 @@ import argparse
 import json
 import math
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -18,6 +17,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from benchmarks.memory import PROJECT, peak_megabytes
 
 SIZES = (10, 100, 1000)
 DURATION = 10.0  # s
@@ -79,14 +80,6 @@ def _roadrunner() -> Callable[[str], Callable[[float], np.ndarray]]:
 TOOLS = {"jaxbg": _jaxbg, "libRoadRunner": _roadrunner}
 
 
-def _peak_megabytes() -> float:
-    # On Linux, getrusage starts from the parent's peak.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
 def _seconds(action: Callable[[], Any]) -> float:
     start = time.process_time()
     action()
@@ -95,7 +88,7 @@ def _seconds(action: Callable[[], Any]) -> float:
 
 def measure(tool: str, path: str, reference: np.ndarray) -> dict[str, float]:
     load = TOOLS[tool]()
-    memory, start = _peak_megabytes(), time.process_time()
+    memory, start = peak_megabytes(), time.process_time()
     final = load(path)
     build = 0.0
     for rtol in TOLERANCES:
@@ -104,7 +97,7 @@ def measure(tool: str, path: str, reference: np.ndarray) -> dict[str, float]:
         if error <= MARGIN:
             break
     best = min(_seconds(lambda: final(rtol)) for _ in range(3))
-    memory = _peak_megabytes() - memory
+    memory = peak_megabytes() - memory
     return {"build_s": build, "run_ms": 1e3 * best, "memory_MB": memory, "rtol": rtol, "error": error}
 
 
@@ -137,7 +130,8 @@ def compare(sizes: tuple[int, ...]) -> dict[str, Any]:
             np.save(path.with_suffix(".npy"), reference_solution(model))
             for tool in TOOLS:
                 child = subprocess.run(
-                    [sys.executable, __file__, tool, str(path)],
+                    [sys.executable, "-m", "benchmarks.scale", tool, str(path)],
+                    cwd=PROJECT,
                     env=os.environ | {"JAXBG_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"},
                     capture_output=True,
                     text=True,
