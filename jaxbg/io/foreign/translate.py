@@ -11,6 +11,7 @@ import myokit
 from jaxbg.errors import InputError
 from jaxbg.io.foreign.document import Document, Variable, conversion
 from jaxbg.solve.expression import Expr, apply, as_expr, log, where
+from jaxbg.solve.switches import is_guard
 
 
 def _piecewise(*operands: Expr) -> Expr:
@@ -25,8 +26,8 @@ def _function(name: str) -> Callable[..., Expr]:
 
 
 def _compare(name: str, left: Expr, right: Expr) -> Expr:
-    """A file's test of a magnitude may be a true switch, so it must not look like jaxbg's own guards."""
-    if "abs" in (left.operation, right.operation):
+    """Any comparison in a file may be a true switch, so it must not look like jaxbg's own guards."""
+    if is_guard((left, right)):
         left, right = 2 * left, 2 * right  # exact, so the answer is the same
     return apply(name, left, right)
 
