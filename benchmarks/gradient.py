@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxbg
-from benchmarks.accuracy import TOLERANCES, best_time, timed
+from benchmarks.accuracy import TOLERANCES, best_time, best_times, timed
 from benchmarks.peers import ATOL_OVER_RTOL, compile_with_amici, state_scales
 from jaxbg.errors import ComputationError, import_extra
 from jaxbg.io.sbml_export import equations_document
@@ -45,8 +45,9 @@ def _apd_gradient(cell: jaxbg.Model, solver: str) -> dict[str, Any]:
 
     gradient = jax.jit(jax.value_and_grad(apd))
     compile_seconds, _ = timed(lambda: jax.block_until_ready(gradient(cell)))
-    ms = 1e3 * best_time(lambda: jax.block_until_ready(gradient(cell)), 50)
-    plain = 1e3 * best_time(lambda: apd(cell, _PLAIN_BEATS), 5) / _PLAIN_BEATS
+    work = {"gradient": lambda: jax.block_until_ready(gradient(cell)), "plain": lambda: apd(cell, _PLAIN_BEATS)}
+    seconds = best_times(work, rounds=30)
+    ms, plain = 1e3 * seconds["gradient"], 1e3 * seconds["plain"] / _PLAIN_BEATS
     return {
         "solver": solver,
         "compile_s": compile_seconds,
