@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbg.errors import InputError, unknown_name
 from jaxbg.network.base import BaseModel
+from jaxbg.network.rate_laws import EMPTY
 from jaxbg.network.scheme import scheme_of
 from jaxbg.network.structure import Structure
 from jaxbg.reduce.equations import CARRIED, DRIVE
@@ -15,7 +16,6 @@ from jaxbg.reduce.reduced import Form, reduced
 from jaxbg.simulate.solution import Solution
 from jaxbg.solve.expression import ZERO, Expr, less, log, maximum, symbol, total, where
 from jaxbg.solve.program import AnyArray, namespace
-from jaxbg.solve.switches import EMPTY
 
 SUPPLIERS = ("chemostats", "stimulus", "sources")
 _BLOCK = 2048  # samples that are evaluated at once

@@ -10,7 +10,8 @@ from jaxbg.solve.expression import COMPARISONS, Expr, walk
 _NAMESPACES = 'xmlns="http://www.w3.org/1998/Math/MathML" xmlns:sbml="http://www.sbml.org/sbml/level3/version2/core"'
 _ELEMENTS = {
     **{"add": "plus", "subtract": "minus", "negative": "minus", "multiply": "times"},
-    **{"log": "ln", "sqrt": "root", "ceil": "ceiling", "less": "lt", "less_equal": "leq", "equal": "eq"},
+    **{"log": "ln", "sqrt": "root", "ceil": "ceiling"},
+    **{"less": "lt", "less_equal": "leq", "equal": "eq", "greater": "gt"},
 }
 
 

@@ -14,7 +14,7 @@ from jaxbg.solve.expression import (
     Expr,
     bernoulli,
     exp,
-    less,
+    guard,
     log,
     maximum,
     product,
@@ -23,10 +23,10 @@ from jaxbg.solve.expression import (
     where,
 )
 from jaxbg.solve.program import Program
-from jaxbg.solve.switches import EMPTY
 
 _X = symbol("x")
 _BERNOULLI = Program([[_X]], [[bernoulli(_X)]])
+EMPTY = 1e-100  # the level that stands for an empty species under a logarithm or a root
 
 
 @jax.jit
@@ -84,4 +84,4 @@ def _power(level: Expr, exponent: Fraction) -> Expr:
     if exponent.denominator == 1:
         return level ** float(exponent)
     # A root has no value below zero, where rounding can take a level, and no finite slope at zero.
-    return where(less(level, EMPTY), ZERO, maximum(level, EMPTY) ** float(exponent))
+    return where(guard(ZERO, level), maximum(level, EMPTY) ** float(exponent), ZERO)

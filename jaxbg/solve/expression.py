@@ -17,7 +17,7 @@ Like = Union["Expr", float]
 
 # Each has this name in numpy and in jax.numpy. A comparison gives 1 or 0, and `where` tests for non-zero.
 ARITHMETIC = ("add", "subtract", "multiply", "divide", "negative", "power", "where")
-COMPARISONS = ("less", "less_equal", "equal")
+COMPARISONS = ("less", "less_equal", "equal", "greater")  # only `guard` makes the last
 FUNCTIONS = (
     *("exp", "expm1", "log", "sqrt", "abs", "floor", "ceil"),
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
@@ -157,6 +157,11 @@ def less(left: Like, right: Like) -> Expr:
     return apply("less", left, right)
 
 
+def guard(left: Like, right: Like) -> Expr:
+    """`left < right`, for a choice whose branches meet. Nothing jumps there, so it is not counted as a switch."""
+    return apply("greater", right, left)
+
+
 def where(condition: Expr, if_true: Like, if_false: Like) -> Expr:
     """A choice. What the other branch gives, NaN included, reaches neither the value nor its derivatives."""
     if_true, if_false = as_expr(if_true), as_expr(if_false)
@@ -166,16 +171,16 @@ def where(condition: Expr, if_true: Like, if_false: Like) -> Expr:
 
 
 def maximum(left: Like, right: Like) -> Expr:
-    return where(less(left, right), right, left)
+    return where(guard(left, right), right, left)
 
 
 def minimum(left: Like, right: Like) -> Expr:
-    return where(less(right, left), right, left)
+    return where(guard(right, left), right, left)
 
 
 def bernoulli(x: Expr) -> Expr:
     """x / (exp(x) - 1), smooth through x = 0."""
-    small = less(apply("abs", x), 0.1)
+    small = guard(apply("abs", x), 0.1)
     square = x * x
     # The first term left out is below 3e-18 where the series is used.
     series = 1 - 0.5 * x + square * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square * (1 / 1209600))))

@@ -15,7 +15,7 @@ _NAMES = {
     **{"negative": "negate", "exp": "exponential", "expm1": "exponential_minus_one"},
     **{"sin": "sine", "cos": "cosine"},
 }
-_DIRECTIONS = {"less": "LT", "less_equal": "LE", "equal": "EQ"}
+_DIRECTIONS = {"less": "LT", "less_equal": "LE", "equal": "EQ", "greater": "GT"}
 
 _FRACTION_BITS, _BIAS = 52, 1023  # of a float64
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32  # so short that its product with any exponent is exact

@@ -14,22 +14,12 @@ from jaxbg.solve.expression import ONE, ZERO, Expr, apply, depending_on, less, s
 _SAME_SPEED = 1e-3
 _RESOLVED = 1e-9  # of a threshold: a margin that moves less in a step is too near rounding to give a speed
 _NEVER = 1e300  # s
-EMPTY = 1e-100  # the level that stands for an empty species under a logarithm or a root
-
-
-def is_guard(sides: Sequence[Expr]) -> bool:
-    """Whether a comparison has the form of jaxbg's guards of singularities, at which no rate jumps."""
-    return any(side.operation == "abs" or (side.operation == "constant" and side.payload == EMPTY) for side in sides)
 
 
 def find_switches(rates: Sequence[Expr], states: Sequence[Expr]) -> list[Expr]:
-    """The comparisons that the states can flip, and at which a rate may jump."""
+    """The comparisons that the states can flip, other than those made by `guard`."""
     varying = depending_on(rates, states)
-    return [
-        node
-        for node in walk(rates)
-        if node.operation in ("less", "less_equal") and node in varying and not is_guard(node.arguments)
-    ]
+    return [node for node in walk(rates) if node.operation in ("less", "less_equal") and node in varying]
 
 
 def flips(switches: Sequence[Expr], start: Sequence[Expr], end: Sequence[Expr]) -> list[Expr]:

@@ -10,13 +10,11 @@ from jaxbg.solve.expression import (
     ONE,
     ZERO,
     Expr,
-    apply,
     bernoulli,
     depending_on,
-    less,
+    minimum,
     rebuild,
     walk,
-    where,
 )
 from jaxbg.solve.factors import Factors, factors_of, multiply_out
 from jaxbg.solve.program import Program
@@ -86,9 +84,7 @@ def saturate_sigmoids(
     for node in walk(roots):
         arguments = tuple(new[argument] for argument in node.arguments)
         if node in steep:
-            # As a test of a magnitude, which `find_switches` does not take for a switch.
-            twice_if_positive = apply("abs", arguments[0] + apply("abs", arguments[0]))
-            arguments = (where(less(2 * _SATURATED, twice_if_positive), _SATURATED, arguments[0]),)
+            arguments = (minimum(arguments[0], _SATURATED),)
         new[node] = node if arguments == node.arguments else rebuild(node.operation, *arguments)
     return [new[root] for root in roots]
 

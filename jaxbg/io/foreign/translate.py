@@ -10,8 +10,7 @@ import myokit
 
 from jaxbg.errors import InputError
 from jaxbg.io.foreign.document import Document, Variable, conversion
-from jaxbg.solve.expression import Expr, apply, as_expr, log, where
-from jaxbg.solve.switches import is_guard
+from jaxbg.solve.expression import Expr, apply, as_expr, less, log, where
 
 
 def _piecewise(*operands: Expr) -> Expr:
@@ -23,13 +22,6 @@ def _piecewise(*operands: Expr) -> Expr:
 
 def _function(name: str) -> Callable[..., Expr]:
     return lambda *operands: apply(name, *operands)
-
-
-def _compare(name: str, left: Expr, right: Expr) -> Expr:
-    """Any comparison in a file may be a true switch, so it must not look like jaxbg's own guards."""
-    if is_guard((left, right)):
-        left, right = 2 * left, 2 * right  # exact, so the answer is the same
-    return apply(name, left, right)
 
 
 _OPERATIONS: dict[type, Callable[..., Expr]] = {
@@ -55,10 +47,10 @@ _OPERATIONS: dict[type, Callable[..., Expr]] = {
     myokit.Piecewise: _piecewise,
     myokit.Equal: _function("equal"),
     myokit.NotEqual: lambda a, b: where(apply("equal", a, b), 0, 1),
-    myokit.Less: lambda a, b: _compare("less", a, b),
-    myokit.More: lambda a, b: _compare("less", b, a),
-    myokit.LessEqual: lambda a, b: _compare("less_equal", a, b),
-    myokit.MoreEqual: lambda a, b: _compare("less_equal", b, a),
+    myokit.Less: less,
+    myokit.More: lambda a, b: less(b, a),
+    myokit.LessEqual: _function("less_equal"),
+    myokit.MoreEqual: lambda a, b: apply("less_equal", b, a),
     myokit.Not: lambda a: where(a, 0, 1),
     myokit.And: lambda a, b: where(a, b, 0),
     myokit.Or: lambda a, b: where(a, 1, b),
