@@ -4,6 +4,7 @@ import pytest
 
 import jaxbg
 from jaxbg.reduce.reduced import reduced
+from tests.io.foreign_files import small_model
 
 
 def switches(model):
@@ -17,15 +18,5 @@ def test_the_cell_has_no_switch(variant):
 
 @pytest.mark.parametrize("condition", ["x < 0", "x < 1e-100", "abs(x) < 0.1"])
 def test_a_comparison_in_a_file_is_a_switch_whatever_its_form(tmp_path, condition):
-    path = tmp_path / "jump.mmt"
-    path.write_text(f"""[[model]]
-cell.V = -80
-cell.x = 1
-
-[cell]
-time = 0 in [ms] bind time
-dot(V) = if({condition}, 1, 0)
-    in [mV]
-dot(x) = -1
-""")
-    assert len(switches(jaxbg.load_model(path))) == 1
+    model = small_model(tmp_path, f"dot(x) = -1\ndot(y) = if({condition}, 1, 0)", x=1, y=0)
+    assert len(switches(model)) == 1
