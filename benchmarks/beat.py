@@ -12,8 +12,8 @@ from typing import Any
 import diffrax
 
 import jaxbg
+from benchmarks import PROJECT
 from benchmarks.accuracy import BEATS, Trial, best_time, best_times, last_beat, loosest, miss, tighten, timed
-from benchmarks.memory import PROJECT
 from benchmarks.peers import ATOL_OVER_RTOL, FORMS, PEERS
 from jaxbg.errors import ComputationError
 from jaxbg.simulate.solvers import DEFAULT_SOLVER, SOLVERS

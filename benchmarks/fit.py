@@ -1,13 +1,12 @@
 """Fitting beside its peers. The data folder holds ncx/ and herg/."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from benchmarks import fit_pints, fit_swarm
+from benchmarks import PROJECT, fit_pints, fit_swarm
 from jaxbg.errors import InputError
 
-_BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared" / "data"
+_BESIDE_THE_CHECKOUT = PROJECT.parent / "shared" / "data"
 
 
 def run(options: argparse.Namespace) -> dict[str, Any]:

@@ -1,10 +1,8 @@
 """The peak memory of a measured process. It imports nothing heavy, so that it adds nothing to the figure."""
 
-import resource
+import math
+import sys
 from pathlib import Path
-
-# A child that imports this starts here, since the benchmarks are not installed with jaxbg.
-PROJECT = Path(__file__).resolve().parent.parent
 
 
 def peak_megabytes() -> float:
@@ -12,4 +10,8 @@ def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # bytes on macOS

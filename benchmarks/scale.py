@@ -18,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.memory import PROJECT, peak_megabytes
+from benchmarks import PROJECT
+from benchmarks.memory import peak_megabytes
 
 SIZES = (10, 100, 1000)
 DURATION = 10.0  # s
